@@ -1,0 +1,1 @@
+"""Radiative transfer: the centre-to-limb curve of a model atmosphere."""

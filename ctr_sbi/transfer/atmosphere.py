@@ -1,0 +1,90 @@
+"""Model atmospheres in the format of the MULTI code."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import PchipInterpolator
+
+from ctr_sbi.errors import InputError
+
+# Grams of gas for each hydrogen nucleus, at solar abundances.
+_MASS_PER_HYDROGEN = 1.4271 * 1.6735e-24
+
+
+@dataclass(frozen=True)
+class Atmosphere:
+    """A static atmosphere from the top down, in cgs units."""
+
+    name: str
+    height: np.ndarray
+    temperature: np.ndarray
+    microturbulence: np.ndarray
+    ground_population: np.ndarray
+    excited_population: np.ndarray
+
+    def refined(self, factor: int) -> "Atmosphere":
+        """Each layer split in `factor`, along monotone cubics in the logs of T and populations."""
+        layers = len(self.height) - 1
+        height = np.interp(np.arange(layers * factor + 1) / factor, range(layers + 1), self.height)
+
+        def smooth(values: np.ndarray) -> np.ndarray:
+            return PchipInterpolator(-self.height, values)(-height)
+
+        return Atmosphere(
+            self.name,
+            height,
+            np.exp(smooth(np.log(self.temperature))),
+            smooth(self.microturbulence),
+            np.exp(smooth(np.log(self.ground_population))),
+            np.exp(smooth(np.log(self.excited_population))),
+        )
+
+
+def read_atmosphere(path: Path) -> Atmosphere:
+    """Read a MULTI file on a height or column-mass scale, with its hydrogen populations."""
+    try:
+        text = path.read_text("utf-8-sig", errors="replace")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    lines = [line.strip() for line in text.splitlines()]
+    lines = [line for line in lines if line and not line.startswith("*")]
+    try:
+        name, scale, depths = lines[0], lines[1].upper(), int(lines[3])
+        numbers = np.array(" ".join(lines[4:]).upper().replace("D", "E").split(), dtype=float)
+    except (IndexError, ValueError):
+        raise InputError(
+            f"{path} is not a MULTI atmosphere. Expected a name, a scale, log g, the number of "
+            "depths, and then two tables of numbers."
+        ) from None
+    if depths < 3 or len(numbers) != 11 * depths:
+        raise InputError(
+            f"{path} holds {len(numbers)} numbers for {depths} depths. Each depth needs 5 for the "
+            "atmosphere and 6 hydrogen populations; add the populations if they are missing."
+        )
+    depth, temperature, _, velocity, microturbulence = numbers[: 5 * depths].reshape(-1, 5).T
+    populations = numbers[5 * depths :].reshape(-1, 6)
+    if not np.isfinite(numbers).all() or min(temperature.min(), populations[:, :2].min()) <= 0:
+        raise InputError(f"{path}: temperatures and the n = 1 and 2 populations must be positive.")
+    if velocity.any():
+        raise InputError(f"{path} has vertical velocities. The solver is static: set them to 0.")
+    height = _height(path, scale, depth, populations.sum(1))
+    order = slice(None, None, 1 if height[0] > height[-1] else -1)
+    if (np.diff(height[order]) >= 0).any():
+        raise InputError(f"{path}: the depth scale must run one way, with no value repeated.")
+    columns = (height, temperature, 1e5 * microturbulence, populations[:, 0], populations[:, 1])
+    return Atmosphere(name, *(column[order] for column in columns))
+
+
+def _height(path: Path, scale: str, depth: np.ndarray, hydrogen: np.ndarray) -> np.ndarray:
+    if scale.startswith("H"):
+        return 1e5 * depth
+    if scale.startswith("M"):
+        # dz = -m / rho dln m, and m / rho varies slowly even where m spans decades.
+        scale_height = 10**depth / (_MASS_PER_HYDROGEN * hydrogen)
+        return -cumulative_trapezoid(scale_height, depth * np.log(10), initial=0)
+    raise InputError(
+        f"{path} is on the scale {scale!r}. Convert it to a HEIGHT or MASS scale: optical depth "
+        "needs continuum opacities, which this code does not compute."
+    )

@@ -1,0 +1,18 @@
+"""Forward models in torch. Polarization is in percent, fields in gauss, positions in arcsec."""
+
+from .ctr import CTR
+from .curve import Curve
+from .hanle import CRITICAL_FIELD, b_to_field, field_to_b, hanle_polarization
+from .protocol import Simulator
+from .structured import StructuredCTR
+
+__all__ = [
+    "CRITICAL_FIELD",
+    "CTR",
+    "Curve",
+    "Simulator",
+    "StructuredCTR",
+    "b_to_field",
+    "field_to_b",
+    "hanle_polarization",
+]

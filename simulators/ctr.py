@@ -1,0 +1,71 @@
+"""The corrugated transition region of Stepan et al. (2018): one independent facet a pixel."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .arguments import add_noise, flat_prior, own_generator, prepare
+from .curve import Curve
+from .facets import draw_visible_normals, facet_polarization
+
+# Pixels a pass: the temporaries of one pass stay in the processor's cache.
+_CPU_CHUNK = 1 << 16
+
+
+class CTR:
+    """Noisy slits for theta = (a, b), where b = B / (B + B_H) for the mean field B.
+
+    Args:
+        curve: The centre-to-limb curve of one facet; FAL-C by default.
+        a_range: The flat prior of a for training. It does not limit `simulate`.
+        b_range: The same for b.
+
+    >>> q, u = CTR().simulate(torch.tensor([[5.0, 0.48]]), torch.linspace(0.1, 0.9, 200), 0.05)
+    >>> tuple(q.shape)
+    (1, 200)
+    """
+
+    parameter_names = ("a", "b")
+    symmetric_in_u = True
+
+    def __init__(
+        self,
+        *,
+        curve: Curve | None = None,
+        a_range: Sequence[float] = (-10.0, 20.0),
+        b_range: Sequence[float] = (0.0, 1.0),
+    ) -> None:
+        self.curve = curve or Curve.falc()
+        self.prior = flat_prior(a_range, b_range)
+
+    def simulate(
+        self,
+        theta: Tensor,
+        mu: Tensor,
+        sigma: Tensor | float,
+        generator: torch.Generator | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """q and u in percent, each (S, N), on the device and in the dtype of theta.
+
+        Args:
+            theta: (S, 2). a may be infinite; b = 0 is no field and b = 1 saturation.
+            mu: (N,) or (S, N).
+            sigma: Noise in percent: a number, or shaped like mu. 0 gives no noise.
+            generator: The source of every random number.
+        """
+        given = torch.as_tensor(theta)
+        theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)
+        generator = own_generator(generator, theta.device)
+        a, b = (column[:, None].expand_as(mu).flatten() for column in theta.T)
+        flat_mu = mu.flatten()
+        signal = theta.new_empty(2, len(a))
+        chunk = _CPU_CHUNK if theta.device.type == "cpu" else max(len(a), 1)
+        for start in range(0, len(a), chunk):
+            part = slice(start, start + chunk)
+            normal = draw_visible_normals(a[part], flat_mu[part], generator)
+            uniform = theta.new_empty(3, len(normal[0])).uniform_(generator=generator)
+            signal[0, part], signal[1, part] = facet_polarization(
+                normal, uniform, b[part], self.curve
+            )
+        return add_noise(signal.view(2, *mu.shape), sigma, generator, given)

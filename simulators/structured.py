@@ -1,0 +1,124 @@
+"""The CTR model with spatial structure, seen through an instrument.
+
+The Sun is a lattice with one facet for each pixel-sized square, along the slit and to both sides
+of it. Textures make neighbouring facets alike while each keeps the CTR distribution. The
+polarization is blurred by a Gaussian, read at the pixels, offset, and given noise. The intensity
+is uniform in this model, so blurring q and u is the same as blurring Q and U.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .arguments import add_noise, flat_prior, own_generator, prepare
+from .curve import Curve
+from .facets import facet_polarization, visible_normals
+from .textures import TEXTURES
+
+CLASP_PSF_FWHM = 3.0
+CLASP_PIXEL_SCALE = 1.11
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_PSF_REACH = 2.5
+_LATTICE_POINTS_A_PASS = 1 << 16
+
+
+class StructuredCTR:
+    """Noisy slits with correlated facets, blur, an uncertain amplitude and zero-level offsets.
+
+    theta holds a, b, log_length (log10 of the correlation length in arcsec; -inf for none),
+    amplitude (a factor on the anisotropy), and q_offset and u_offset in percent.
+
+    Args:
+        curve: The centre-to-limb curve of one facet; FAL-C by default.
+        textures: Each slit takes one at random: smooth, rough, patches or voronoi.
+        a_range: This and the other ranges are the flat prior for training.
+    """
+
+    parameter_names = ("a", "b", "log_length", "amplitude", "q_offset", "u_offset")
+
+    def __init__(
+        self,
+        *,
+        curve: Curve | None = None,
+        textures: Sequence[str] = ("smooth", "rough", "patches"),
+        a_range: Sequence[float] = (-10.0, 20.0),
+        b_range: Sequence[float] = (0.0, 1.0),
+        log_length_range: Sequence[float] = (-0.5, 1.5),
+        amplitude_range: Sequence[float] = (0.7, 1.3),
+        offset_range: Sequence[float] = (-0.03, 0.03),
+    ) -> None:
+        if not textures or any(name not in TEXTURES for name in textures):
+            raise ValueError(f"textures must be a list from {list(TEXTURES)}, not {textures!r}.")
+        self.curve = curve or Curve.falc()
+        self.textures = tuple(textures)
+        self.prior = flat_prior(
+            a_range, b_range, log_length_range, amplitude_range, offset_range, offset_range
+        )
+
+    def simulate(
+        self,
+        theta: Tensor,
+        mu: Tensor,
+        sigma: Tensor | float,
+        generator: torch.Generator | None = None,
+        *,
+        psf_fwhm: float = CLASP_PSF_FWHM,
+        pixel_scale: float = CLASP_PIXEL_SCALE,
+    ) -> tuple[Tensor, Tensor]:
+        """q and u in percent, each (S, N), for N evenly spaced pixels in order along the slit.
+
+        Args:
+            theta: (S, 6).
+            mu: (N,) or (S, N).
+            sigma: Noise in percent: a number, or shaped like mu.
+            generator: The source of every random number.
+            psf_fwhm: Width of the point-spread function in arcsec; 0 for no blur.
+            pixel_scale: Arcsec a pixel.
+        """
+        if not (0 < pixel_scale < math.inf and 0 <= psf_fwhm <= 100 * pixel_scale):
+            raise ValueError("pixel_scale must be positive, and psf_fwhm from 0 to 100 pixels.")
+        given = torch.as_tensor(theta)
+        theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)
+        if (theta[:, 2] > 4).any() or not theta[:, 3:].isfinite().all():
+            raise ValueError("log_length must be at most 4, and the amplitude and offsets finite.")
+        generator = own_generator(generator, theta.device)
+        kernel = _psf_kernel(psf_fwhm / pixel_scale).to(theta)
+        choice = torch.randint(
+            len(self.textures), (len(theta),), generator=generator, device=theta.device
+        )
+        signal = theta.new_empty(2, *mu.shape)
+        slits_a_pass = max(1, _LATTICE_POINTS_A_PASS // (max(mu.shape[1], 1) * len(kernel)))
+        for index, texture in enumerate(self.textures):
+            for part in (choice == index).nonzero()[:, 0].split(slits_a_pass):
+                if len(part):
+                    signal[:, part] = self._blurred(
+                        theta[part], mu[part], texture, kernel, pixel_scale, generator
+                    )
+        signal = signal * theta[:, 3:4] + theta[:, 4:].T[:, :, None]
+        return add_noise(signal, sigma, generator, given)
+
+    def _blurred(
+        self,
+        theta: Tensor,
+        mu: Tensor,
+        texture: str,
+        kernel: Tensor,
+        pixel_scale: float,
+        generator: torch.Generator,
+    ) -> Tensor:
+        reach = len(kernel) // 2
+        mu = torch.nn.functional.pad(mu, (reach, reach), mode="replicate")
+        length = 10 ** theta[:, 2] / pixel_scale
+        uniform = TEXTURES[texture](length, mu.shape[1], len(kernel), generator)
+        a, b = theta[:, 0, None, None], theta[:, 1, None, None]
+        normal = visible_normals(uniform[0], uniform[1], a, mu[..., None])
+        lattice = torch.stack(facet_polarization(normal, uniform[2:], b, self.curve))
+        return (lattice @ kernel).unfold(-1, len(kernel), 1) @ kernel
+
+
+def _psf_kernel(fwhm_in_pixels: float) -> Tensor:
+    width = max(fwhm_in_pixels / FWHM_PER_SIGMA, 1e-6)
+    reach = round(_PSF_REACH * width + 0.25)
+    return (-0.5 * (torch.arange(-reach, reach + 1, dtype=torch.float64) / width) ** 2).softmax(0)
