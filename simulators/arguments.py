@@ -45,16 +45,8 @@ def prepare(
         ) from None
 
 
-def own_generator(generator: torch.Generator | None, device: torch.device) -> torch.Generator:
-    """The caller's generator, or a freshly seeded one: the global stream is never used."""
-    if generator is None:
-        generator = torch.Generator(device)
-        generator.seed()
-    return generator
-
-
 def add_noise(
-    signal: Tensor, sigma: Tensor, generator: torch.Generator, like: Tensor
+    signal: Tensor, sigma: Tensor, generator: torch.Generator | None, like: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Noisy q and u from a (2, S, N) signal, in the dtype of `like` if that is a float."""
     noisy = torch.empty_like(signal).normal_(generator=generator).mul_(sigma).add_(signal)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .arguments import add_noise, flat_prior, own_generator, prepare
+from .arguments import add_noise, flat_prior, prepare
 from .curve import Curve
 from .facets import draw_visible_normals, facet_polarization
 
@@ -52,11 +52,10 @@ class CTR:
             theta: (S, 2). a may be infinite; b = 0 is no field and b = 1 saturation.
             mu: (N,) or (S, N).
             sigma: Noise in percent: a number, or shaped like mu. 0 gives no noise.
-            generator: The source of every random number.
+            generator: The source of every random number; torch's global one by default.
         """
         given = torch.as_tensor(theta)
         theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)
-        generator = own_generator(generator, theta.device)
         a, b = (column[:, None].expand_as(mu).flatten() for column in theta.T)
         flat_mu = mu.flatten()
         signal = theta.new_empty(2, len(a))

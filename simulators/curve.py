@@ -49,6 +49,12 @@ class Curve:
     def fingerprint(self) -> str:
         return hashlib.sha256(np.stack([self.mu, self.q]).astype("<f8").tobytes()).hexdigest()[:16]
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Curve) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
     def anisotropy(self, mu: Tensor) -> Tensor:
         """J20/J00 in percent, in the shape of mu."""
         place = mu.clamp(0, 1) * _LOOKUP_STEPS

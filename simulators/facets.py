@@ -28,7 +28,7 @@ def visible_half_arc(mu_n: Tensor, mu: Tensor) -> Tensor:
     return (-mu * mu_n / (sine(mu) * sine(mu_n)).clamp_min(_TINY)).clamp_min(-1).acos()
 
 
-def draw_visible_normals(a: Tensor, mu: Tensor, generator: torch.Generator) -> Vector:
+def draw_visible_normals(a: Tensor, mu: Tensor, generator: torch.Generator | None) -> Vector:
     """Normals in the observer's frame for flat a and mu; those facing away are drawn again."""
 
     def draw(a: Tensor, mu: Tensor, tries: int) -> Vector:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .arguments import add_noise, flat_prior, own_generator, prepare
+from .arguments import add_noise, flat_prior, prepare
 from .curve import Curve
 from .facets import facet_polarization, visible_normals
 from .textures import TEXTURES
@@ -73,7 +73,7 @@ class StructuredCTR:
             theta: (S, 6).
             mu: (N,) or (S, N).
             sigma: Noise in percent: a number, or shaped like mu.
-            generator: The source of every random number.
+            generator: The source of every random number; torch's global one by default.
             psf_fwhm: Width of the point-spread function in arcsec; 0 for no blur.
             pixel_scale: Arcsec a pixel.
         """
@@ -83,7 +83,6 @@ class StructuredCTR:
         theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)
         if (theta[:, 2] > 4).any() or not theta[:, 3:].isfinite().all():
             raise ValueError("log_length must be at most 4, and the amplitude and offsets finite.")
-        generator = own_generator(generator, theta.device)
         kernel = _psf_kernel(psf_fwhm / pixel_scale).to(theta)
         choice = torch.randint(
             len(self.textures), (len(theta),), generator=generator, device=theta.device
@@ -106,7 +105,7 @@ class StructuredCTR:
         texture: str,
         kernel: Tensor,
         pixel_scale: float,
-        generator: torch.Generator,
+        generator: torch.Generator | None,
     ) -> Tensor:
         reach = len(kernel) // 2
         mu = torch.nn.functional.pad(mu, (reach, reach), mode="replicate")

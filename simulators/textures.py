@@ -15,15 +15,15 @@ from torch import Tensor
 FIELDS = 5
 _SHORTEST = 1e-3
 
-Texture = Callable[[Tensor, int, int, torch.Generator], Tensor]
+Texture = Callable[[Tensor, int, int, torch.Generator | None], Tensor]
 
 
-def _uniform(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
+def _uniform(like: Tensor, generator: torch.Generator | None, *shape: int) -> Tensor:
     return like.new_empty(shape).uniform_(generator=generator)
 
 
 def _gaussian_field(
-    length: Tensor, along: int, across: int, generator: torch.Generator, *, power: int
+    length: Tensor, along: int, across: int, generator: torch.Generator | None, *, power: int
 ) -> Tensor:
     """A Gaussian field of correlation exp(-|x / width|^power) on each axis, through its CDF."""
     width = length.clamp_min(_SHORTEST) / (2 * math.gamma(1 + 1 / power))
@@ -49,7 +49,7 @@ def _decay(exponent: Tensor) -> Tensor:
     return (-exponent.clamp_max(30)).exp()
 
 
-def _patch_starts(length: Tensor, size: int, regular: Tensor, generator: torch.Generator) -> Tensor:
+def _patch_starts(length: Tensor, size: int, regular: Tensor, generator: torch.Generator | None) -> Tensor:
     """(S, size): for each point of a line, the first point of its patch."""
     length = length.clamp_min(_SHORTEST)[:, None]
     steps = torch.arange(size, device=length.device)
@@ -59,7 +59,7 @@ def _patch_starts(length: Tensor, size: int, regular: Tensor, generator: torch.G
     return (steps * torch.where(regular, even_edge, random_edge)).cummax(-1).values
 
 
-def _patches(length: Tensor, along: int, across: int, generator: torch.Generator) -> Tensor:
+def _patches(length: Tensor, along: int, across: int, generator: torch.Generator | None) -> Tensor:
     """Rectangles of constant value: all of one size on half the slits, of random sizes else."""
     regular = _uniform(length, generator, len(length), 1) < 0.5
     first_along = _patch_starts(length, along, regular, generator)
@@ -69,7 +69,7 @@ def _patches(length: Tensor, along: int, across: int, generator: torch.Generator
     return values.gather(2, owner.expand_as(values)).unflatten(2, (along, across))
 
 
-def _voronoi(length: Tensor, along: int, across: int, generator: torch.Generator) -> Tensor:
+def _voronoi(length: Tensor, along: int, across: int, generator: torch.Generator | None) -> Tensor:
     """Polygons of constant value, around points scattered at one for each squared length."""
     axes = (torch.arange(along).to(length), torch.arange(across).to(length))
     points = torch.cartesian_prod(*axes)

@@ -1,0 +1,1 @@
+"""The likelihood of the CTR model by histogram and convolution."""

@@ -1,0 +1,1 @@
+"""What every method shares: priors, grids, the estimator interface and its checks."""

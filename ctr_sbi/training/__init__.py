@@ -1,0 +1,1 @@
+"""Training on freshly simulated slits, configured by Hydra and run by Lightning."""

@@ -1,0 +1,104 @@
+"""The exact likelihood as an estimator."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ctr_sbi.cache import cached
+from ctr_sbi.errors import InputError
+from ctr_sbi.exact.convolution import TableSurface
+from ctr_sbi.exact.likelihood import Likelihood
+from ctr_sbi.exact.nodes import Nodes
+from ctr_sbi.exact.table import build_table
+from ctr_sbi.inference.box import Box
+from ctr_sbi.inference.density import Density
+from ctr_sbi.inference.estimator import Estimator
+from ctr_sbi.inference.model import prior_box
+from ctr_sbi.inference.prior import PriorChoice, choose_prior
+from ctr_sbi.inference.surface import Surface
+from ctr_sbi.simulators import CTR, Curve
+from ctr_sbi.slit import Slit
+
+# Raise this when the table's content changes for the same nodes and curve.
+_TABLE_REVISION = 1
+_ALLOWED = Box({"a": (-30, 100), "b": (0, 1)})
+# half_bins, field_step, field_steps, tilt_cells, turn_cells and points, from coarse to fine.
+_LEVELS = ((18, 0.4, 8, 128, 48, 256), (36, 0.34, 11, 160, 64, 512), (60, 0.3, 14, 192, 96, 512))
+_WIDEST_BIN = 1.02
+_WIDEST_BIN_OF_FINEST = 1.25
+# The table's error adds up over the pixels, so long slits take the second level at least.
+_LONG_SLIT = 2000
+_LONGEST_CHECKED = 20_000
+
+
+class ExactLikelihood(Estimator):
+    """The likelihood of independent CTR pixels: histograms of the model, convolved with noise.
+
+    Args:
+        factorized: Use the paper's p(q) p(u) in place of the joint p(q, u).
+        prior: A torch distribution over (a, b), or a mapping from a name to a range or a
+            distribution. By default flat on a in [-10, 20] and b in [0, 1].
+        curve: A centre-to-limb curve in place of FAL-C.
+    """
+
+    def __init__(
+        self, factorized: bool = False, *, prior: PriorChoice = None, curve: Curve | None = None
+    ) -> None:
+        self.name = self.method = "factorized" if factorized else "exact"
+        self.simulator = simulator = CTR(curve=curve)
+        self._curve = simulator.curve
+        self._default = prior_box(simulator)
+        self._prior = choose_prior(prior, self._default, _ALLOWED)
+
+    def likelihood(self, slit: Slit) -> Likelihood:
+        """The paper's estimators for one slit: the maximum, likelihood ratios and the evidence."""
+        used, warnings = self._usable(slit)
+        return Likelihood(self._surface(used), self._prior, warnings + self._length_cautions(used))
+
+    def _surface(self, slit: Slit) -> Surface:
+        return self._surface_on(self._nodes_for(slit), slit)
+
+    def _surface_on(self, nodes: Nodes, slit: Slit) -> Surface:
+        table = _table(nodes, self._curve)
+        step = self._curve.largest_polarization / nodes.half_bins
+        return TableSurface(table, nodes, step, slit, factorized=self.method == "factorized")
+
+    def _nodes_for(self, slit: Slit) -> Nodes:
+        largest, sigma = self._curve.largest_polarization, float(slit.sigma.min())
+        least = largest / _LEVELS[-1][0] / _WIDEST_BIN_OF_FINEST
+        if sigma < least:
+            raise InputError(
+                f"sigma = {sigma:g} % is finer than the likelihood table resolves; it needs "
+                f"{least:.2g} % or more. Check the unit (--unit), or add noise to the slit."
+            )
+        levels = _LEVELS[len(slit) > _LONG_SLIT :]
+        level = next((x for x in levels if largest / x[0] <= _WIDEST_BIN * sigma), levels[-1])
+        (low, high), usual = self._prior.box.ranges["a"], self._default.ranges["a"]
+        if usual[0] <= low and high <= usual[1]:
+            return _nodes(usual, level, 33)
+        # Larger |a| means narrower distributions of normals, which need closer nodes in mu.
+        return _nodes(_ALLOWED.ranges["a"], level, 49)
+
+    def _cautions(self, slit: Slit, density: Density) -> list[str]:
+        return self._length_cautions(slit)
+
+    def _length_cautions(self, slit: Slit) -> list[str]:
+        if len(slit) <= _LONGEST_CHECKED:
+            return []
+        return [
+            f"The table's accuracy was checked up to {_LONGEST_CHECKED} pixels. With {len(slit)} "
+            "its own error may exceed the width of the posterior; split the slit."
+        ]
+
+
+@functools.cache
+def _nodes(a_range: tuple[float, float], level: tuple[int, ...], angles: int) -> Nodes:
+    return Nodes(a_range, *level[:3], angles, *level[3:])
+
+
+@functools.lru_cache(maxsize=3)
+def _table(nodes: Nodes, curve: Curve) -> Tensor:
+    key = (_TABLE_REVISION, nodes, curve.fingerprint)
+    arrays = cached("table", key, lambda: {"table": build_table(nodes, curve).numpy()})
+    return torch.from_numpy(arrays["table"])

@@ -1,0 +1,116 @@
+"""Noise-free histograms of (q, |u|) on nodes of mu, a and the field strength.
+
+A facet's polarization depends on its orientation to the observer, not on where it is on the disk.
+So the visible hemisphere of normals is cut into cells and histogrammed once, and mu and a only
+weight the cells. All weights are positive, which keeps the tails accurate.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ctr_sbi.exact.nodes import Nodes
+from ctr_sbi.simulators import Curve
+from ctr_sbi.simulators.hanle import scatter, sine, unit_vector
+
+_SUBCELLS = 4
+_RINGS_A_PRODUCT = 4
+
+
+def table_shape(nodes: Nodes) -> tuple[int, int, int]:
+    return nodes.angles, len(nodes.a) * len(nodes.strengths), len(nodes.bins)
+
+
+def build_table(nodes: Nodes, curve: Curve) -> Tensor:
+    """(mu, a and strength, bin), each histogram summing to 1."""
+    edges = _ring_edges(nodes.tilt_cells, curve)
+    rings = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
+    sobol = torch.quasirandom.SobolEngine(4, scramble=True, seed=0)
+    table = torch.zeros(nodes.angles * len(nodes.a), len(nodes.strengths), len(nodes.bins))
+    visible = torch.zeros(len(table), dtype=torch.float64)
+    starts = range(0, len(rings), _RINGS_A_PRODUCT)
+    for start in tqdm(starts, "Building the likelihood table (once)", leave=False, disable=None):
+        group = rings[start : start + _RINGS_A_PRODUCT]
+        weights = torch.cat([_cell_weights(nodes, *ring) for ring in group], 1)
+        counts = torch.cat([_histograms(nodes, curve, *ring, sobol) for ring in group], 1)
+        reached = int(counts.sum((0, 1)).nonzero().max()) + 1
+        for strength, histograms in enumerate(counts):
+            table[:, strength, :reached].addmm_(weights, histograms[:, :reached])
+        visible += weights.sum(1)
+    table /= visible.float()[:, None, None] * nodes.points
+    torch.nn.functional.threshold_(table, 1e-17, 0.0)
+    return table.view(table_shape(nodes))
+
+
+def _ring_edges(rings: int, curve: Curve) -> Tensor:
+    """Cosines to the line of sight, even in the angle plus the distance along the curve."""
+    angle = torch.linspace(0, 1, 8193, dtype=torch.float64)
+    cosine = (angle * math.pi / 2).sin()
+    travel = curve.anisotropy(cosine).diff().abs().cumsum(0)
+    progress = angle[1:] + 0.7 * travel / travel[-1].clamp_min(1e-12)
+    inner = torch.searchsorted(progress, torch.linspace(0, 1, rings + 1)[1:-1] * progress[-1])
+    return torch.cat([cosine[:1], cosine[inner + 1], cosine[-1:]])
+
+
+def _cell_weights(nodes: Nodes, low: float, high: float) -> Tensor:
+    """(mu and a, turn): the probability of each cell of one ring, up to a factor for each row."""
+
+    def middles(count: int) -> Tensor:
+        return (torch.arange(count) + 0.5) / count
+
+    cosine = low + (high - low) * middles(_SUBCELLS)
+    turn = middles(nodes.turn_cells * _SUBCELLS) * math.pi / 2
+    # Opposite position angles give the same polarization.
+    towards_centre = torch.stack([turn.sin(), -turn.sin()], 1)[:, :, None] * sine(cosine)
+    mu = nodes.mu.float()[:, None, None, None]
+    mu_n = (mu * cosine + sine(mu) * towards_centre).view(nodes.angles, 1, nodes.turn_cells, -1)
+    a = nodes.a.float()[:, None, None]
+    base = torch.where(a < 0, 1 - mu_n, mu_n).clamp_min(1e-12)
+    density = (a.abs() * base.log()).clamp_min(-45).exp() * (mu_n > 0)
+    return (density.mean(-1) * (high - low) * nodes.tilt_cells).flatten(0, 1)
+
+
+def _histograms(
+    nodes: Nodes, curve: Curve, low: float, high: float, sobol: torch.quasirandom.SobolEngine
+) -> Tensor:
+    """(strength, turn, bin): linearly binned facets in each cell of one ring."""
+    uniform = sobol.draw(nodes.turn_cells * nodes.points).T.reshape(4, nodes.turn_cells, -1)
+    cell = torch.arange(nodes.turn_cells)[:, None]
+    turn = (cell + uniform[3]) * (math.pi / 2 / nodes.turn_cells)
+    normal = unit_vector(low + (high - low) * uniform[2], turn)
+    direction = unit_vector(2 * uniform[0] - 1, turn + 2 * math.pi * uniform[1])
+    anisotropy = curve.anisotropy(normal[2]) * (nodes.half_bins / curve.largest_polarization)
+
+    reach = nodes.half_bins + 1
+    rows, columns = 2 * reach + 1, reach + 1
+    kept = (nodes.bins[:, 0] + reach) * columns + nodes.bins[:, 1]
+    histograms = []
+    for strength in nodes.strengths.float():
+        q, u = scatter(normal, direction, strength, anisotropy)
+        counts = linear_histogram(q + reach, u.abs(), rows, columns)
+        histograms.append(counts.flatten(1).index_select(1, kept))
+    return torch.stack(histograms)
+
+
+def linear_histogram(x: Tensor, y: Tensor, rows: int, columns: int) -> Tensor:
+    """Points (S, P) in units of bins -> (S, rows, columns), each shared among four bins.
+
+    Sharing keeps the mean and adds 1/6 of a squared bin to the variance. The points must lie
+    inside: 0 <= x < rows - 1 and 0 <= y < columns - 1.
+    """
+    corner = x.long() * columns + y.long()
+    dx, dy = x.frac(), y.frac()
+    both = dx * dy
+    counts = x.new_zeros(len(x), rows * columns)
+    shares = (1 - dx - dy + both, dy - both, dx - both, both)
+    for step, share in zip((0, 1, columns, columns + 1), shares, strict=True):
+        counts[:, step:].scatter_add_(1, corner, share.clamp_min_(0))
+    return counts.view(-1, rows, columns)
+
+
+def noise_weights(values: Tensor, centres: Tensor, sigma: Tensor, step: float) -> Tensor:
+    """(N, K): the log of the Gaussian that turns linearly binned counts into a noisy density."""
+    variance = (sigma**2 - step**2 / 6)[:, None]
+    return -0.5 * ((values[:, None] - centres) ** 2 / variance + (2 * math.pi * variance).log())

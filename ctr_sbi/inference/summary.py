@@ -1,0 +1,113 @@
+"""A posterior's marginals as numbers, with the edges of the prior taken into account."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctr_sbi.inference.box import Box
+from ctr_sbi.inference.density import Density
+from ctr_sbi.simulators import CRITICAL_FIELD
+
+# The marginal density at an edge over its peak. The first is the usual 95 % likelihood bound.
+_NOT_EXCLUDED = math.exp(-1.92)
+_PILED_UP = 0.5
+# These mostly return their prior by design, so reaching its edges is no news.
+_NUISANCES = ("amplitude", "q_offset", "u_offset")
+
+Summary = dict[str, dict[str, Any]]
+
+
+class _Marginal:
+    def __init__(self, density: Density, box: Box, axis: int) -> None:
+        self.edges, mass = density.marginal(axis)
+        self.cumulative = np.concatenate([[0.0], mass.cumsum()])
+        self.profile = density.profile(axis)[1]
+        self.bounds = box.ranges[box.names[axis]]
+        near = 0.02 * (self.edges[-1] - self.edges[0])
+        self.at_edges = [
+            self.profile[end] / self.profile.max() if abs(self.edges[end] - bound) < near else 0.0
+            for end, bound in zip((0, -1), self.bounds, strict=True)
+        ]
+
+    def quantile(self, level: float) -> float:
+        return float(np.interp(level, self.cumulative, self.edges))
+
+    def mode(self) -> float:
+        peak = int(self.profile.argmax())
+        if peak in (0, len(self.profile) - 1):
+            return float(self.edges[-1 if peak else 0])
+        centres = (self.edges[peak - 1 : peak + 2] + self.edges[peak : peak + 3]) / 2
+        bend, slope, _ = np.polyfit(centres - centres[1], self.profile[peak - 1 : peak + 2], 2)
+        shift = -slope / (2 * bend) if bend < 0 else 0.0
+        return float(np.clip(centres[1] + shift, centres[0], centres[2]))
+
+    def describe(self, convert: Callable[[float], float] = float) -> dict[str, Any]:
+        return {
+            "mode": convert(self.mode()),
+            "median": convert(self.quantile(0.5)),
+            "interval_68": [convert(self.quantile(level)) for level in (0.16, 0.84)],
+            "interval_95": [convert(self.quantile(level)) for level in (0.025, 0.975)],
+        }
+
+
+def summarize(density: Density, box: Box, *, ctr_model: bool) -> tuple[Summary, list[str]]:
+    """The summary, and warnings about edges. Only in a CTR model is b known to be a field."""
+    summary, derived, warnings = {}, {}, []
+    for axis, name in enumerate(box.names):
+        marginal = _Marginal(density, box, axis)
+        summary[name] = marginal.describe()
+        if ctr_model and name == "log_length":
+            derived["length_arcsec"] = marginal.describe(lambda value: 10**value)
+        if ctr_model and name == "b":
+            derived["field_gauss"], limits = _field(marginal)
+            warnings += limits
+            if limits:
+                continue
+        if not (ctr_model and name in _NUISANCES):
+            warnings += _edge_warnings(name, marginal)
+    return summary | derived, warnings
+
+
+def _edge_warnings(name: str, marginal: _Marginal) -> list[str]:
+    return [
+        f"The posterior of {name} piles up at the {side} edge of the prior ({bound:g}): "
+        "that end of its intervals comes from the prior, not from the data."
+        for side, bound, height in zip(
+            ("lower", "upper"), marginal.bounds, marginal.at_edges, strict=True
+        )
+        if height > _PILED_UP
+    ]
+
+
+def _gauss(b: float) -> float:
+    return CRITICAL_FIELD * b / (1 - b) if b < 1 else math.inf
+
+
+def _field(b: _Marginal) -> tuple[dict[str, Any], list[str]]:
+    field = b.describe(_gauss)
+    unresolved = b.bounds[0] == 0 and b.at_edges[0] > _NOT_EXCLUDED
+    saturated = b.bounds[1] == 1 and b.at_edges[1] > _NOT_EXCLUDED
+    if not (unresolved or saturated):
+        return field, []
+    for key, level in (("interval_68", 0.68), ("interval_95", 0.95)):
+        field[key] = [
+            0.0 if unresolved else _gauss(b.quantile(1 - level)),
+            math.inf if saturated else _gauss(b.quantile(level)),
+        ]
+    low, high = field["interval_95"]
+    if unresolved and saturated:
+        field["limit"] = "unconstrained"
+        return field, ["The field is unconstrained: b reaches both edges of the prior, 0 and 1."]
+    if unresolved:
+        field["limit"] = "upper"
+        return field, [
+            "The field is unresolved: b reaches the edge of the prior at 0. "
+            f"Quote only the upper limit, B < {high:.3g} G (95 %)."
+        ]
+    field["limit"] = "lower"
+    return field, [
+        "The Hanle effect may be saturated: b reaches the edge of the prior at 1. "
+        f"Quote only the lower limit, B > {low:.3g} G (95 %)."
+    ]

@@ -1,0 +1,143 @@
+"""One observed or simulated slit."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctr_sbi.errors import InputError, name_rows
+
+
+class Slit:
+    """Line-centre polarization along a slit, held as float64 tensors of one length.
+
+    Arguments may be arrays, tensors or astropy Quantities. Plain numbers are in percent (q, u,
+    sigma) and arcsec (position, psf_fwhm).
+
+    Args:
+        mu: Cosine of the heliocentric angle of each pixel.
+        q: Q/I, positive parallel to the nearest limb.
+        u: U/I.
+        sigma: Standard deviation of the noise in q and in u; one number, or one a pixel.
+        position: Place along the slit. Only correlated models need it.
+        psf_fwhm: Width of the point-spread function. Correlated models assume 3 without it.
+        rows: The number by which messages call each pixel; 1, 2, ... by default.
+        dropped: How many pixels of the source were left out, by reason.
+        notes: What was assumed in reading the source.
+
+    >>> len(Slit(mu=[0.3, 0.5], q=[-0.2, 0.1], u=[0.05, 0.0], sigma=0.05))
+    2
+    """
+
+    def __init__(
+        self,
+        mu: Any,
+        q: Any,
+        u: Any,
+        sigma: Any,
+        position: Any = None,
+        *,
+        psf_fwhm: Any = None,
+        rows: Any = None,
+        dropped: Mapping[str, int] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        columns = {
+            "mu": _numbers("mu", mu, ""),
+            "q": _numbers("q", q, "%"),
+            "u": _numbers("u", u, "%"),
+            "sigma": _numbers("sigma", sigma, "%"),
+        }
+        if columns["sigma"].ndim == 0:
+            columns["sigma"] = np.full(columns["mu"].shape, columns["sigma"])
+        if position is not None:
+            columns["position"] = _numbers("position", position, "arcsec")
+        _check_shapes(columns)
+        self.rows = np.arange(1, len(columns["mu"]) + 1) if rows is None else np.asarray(rows)
+        if self.rows.shape != columns["mu"].shape:
+            raise InputError("rows must hold one number for each pixel.")
+        _check_values(columns, self.rows)
+
+        tensors = {name: torch.from_numpy(values) for name, values in columns.items()}
+        self.mu, self.q, self.u = tensors["mu"], tensors["q"], tensors["u"]
+        self.sigma = tensors["sigma"]
+        self.position = tensors.get("position")
+        self.psf_fwhm = None if psf_fwhm is None else psf_width(psf_fwhm)
+        self.dropped = dict(dropped or {})
+        self.notes = tuple(notes)
+
+    def __len__(self) -> int:
+        return len(self.mu)
+
+    def __getitem__(self, keep: Tensor | slice) -> "Slit":
+        """The pixels picked by a slice, a mask or a tensor of indices."""
+        index = torch.arange(len(self))[keep]
+        columns = (column[index] for column in (self.mu, self.q, self.u, self.sigma))
+        return Slit(
+            *columns,
+            position=None if self.position is None else self.position[index],
+            psf_fwhm=self.psf_fwhm,
+            rows=self.rows[index.numpy()],
+            dropped=self.dropped,
+            notes=self.notes,
+        )
+
+    def __repr__(self) -> str:
+        return f"Slit({len(self)} pixels, mu from {self.mu.min():.3g} to {self.mu.max():.3g})"
+
+
+def psf_width(value: Any) -> float:
+    width = _numbers("psf_fwhm", value, "arcsec")
+    if width.ndim or not 0 <= width < math.inf:
+        raise InputError(f"The PSF width must be one number of arcsec, 0 or more, not {value}.")
+    return float(width)
+
+
+def _numbers(name: str, values: Any, unit: str) -> np.ndarray:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        values = values.numpy() if values.is_complex() else values.double().numpy()
+    mask = getattr(values, "mask", False)
+    if not callable(mask) and np.any(mask):
+        raise InputError(f"{name} has masked values. read_slit() drops and counts such pixels.")
+    if np.iscomplexobj(values):
+        raise InputError(f"{name} is complex; give real numbers.")
+    factor = 1.0
+    if getattr(values, "unit", None) is not None:
+        try:
+            factor = values.unit.to(unit)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{name} is in {values.unit}, which does not convert to {unit or 'a number'}."
+            ) from None
+    try:
+        return np.array(np.asarray(values, dtype=float) * factor)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers.") from None
+
+
+def _check_shapes(columns: dict[str, np.ndarray]) -> None:
+    for name, values in columns.items():
+        if values.ndim != 1:
+            raise InputError(f"{name} must hold one value a pixel, not shape {values.shape}.")
+    if len({len(values) for values in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
+        raise InputError(f"The arrays differ in length: {lengths}. Give one value a pixel.")
+    if not len(columns["mu"]):
+        raise InputError("The slit is empty: it needs at least one pixel.")
+
+
+def _check_values(columns: dict[str, np.ndarray], rows: np.ndarray) -> None:
+    def refuse(bad: np.ndarray, name: str, fault: str, fix: str) -> None:
+        if bad.any():
+            where = name_rows(rows[bad].tolist())
+            raise InputError(f"{name} {fault} in {where} ({columns[name][bad][0]:g}). {fix}")
+
+    for name, values in columns.items():
+        refuse(~np.isfinite(values), name, "is not finite", "read_slit() drops such pixels.")
+    outside = (columns["mu"] < 0) | (columns["mu"] > 1)
+    refuse(outside, "mu", "is outside [0, 1]", "Give the cosine of the heliocentric angle.")
+    refuse(columns["sigma"] <= 0, "sigma", "is not positive", "Give the noise of q and u.")
