@@ -26,7 +26,8 @@ class Slit:
         psf_fwhm: Width of the point-spread function. Correlated models assume 3 without it.
         rows: The number by which messages call each pixel; 1, 2, ... by default.
         dropped: How many pixels of the source were left out, by reason.
-        notes: What was assumed in reading the source.
+        notes: How the source was read.
+        warnings: What in the reading deserves a look. Posteriors repeat them.
 
     >>> len(Slit(mu=[0.3, 0.5], q=[-0.2, 0.1], u=[0.05, 0.0], sigma=0.05))
     2
@@ -44,6 +45,7 @@ class Slit:
         rows: Any = None,
         dropped: Mapping[str, int] | None = None,
         notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
     ) -> None:
         columns = {
             "mu": _numbers("mu", mu, ""),
@@ -67,7 +69,7 @@ class Slit:
         self.position = tensors.get("position")
         self.psf_fwhm = None if psf_fwhm is None else psf_width(psf_fwhm)
         self.dropped = dict(dropped or {})
-        self.notes = tuple(notes)
+        self.notes, self.warnings = tuple(notes), tuple(warnings)
 
     def __len__(self) -> int:
         return len(self.mu)
@@ -83,6 +85,7 @@ class Slit:
             rows=self.rows[index.numpy()],
             dropped=self.dropped,
             notes=self.notes,
+            warnings=self.warnings,
         )
 
     def __repr__(self) -> str:

@@ -1,0 +1,35 @@
+"""The ctr-sbi command. Commands import torch only once they run, so --help answers at once."""
+
+import sys
+from collections.abc import Sequence
+
+import click
+
+from ctr_sbi.cli.train import train
+from ctr_sbi.errors import InputError
+from ctr_sbi.version import __version__
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="ctr-sbi")
+def commands() -> None:
+    """Infer the corrugation and field of the solar transition region from Lyman-alpha slits.
+
+    Exit status: 0 for success, 1 for a failed diagnosis, 2 for bad input.
+    """
+
+
+for _command in (train,):
+    commands.add_command(_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        commands(arguments, prog_name="ctr-sbi")
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(2)
+    except OSError as error:
+        where = error.filename2 or error.filename or "the output"
+        click.echo(f"Error: cannot use {where}: {error.strerror}. Check the path.", err=True)
+        sys.exit(2)

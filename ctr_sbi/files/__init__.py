@@ -1,0 +1,1 @@
+"""Reading slits and curves as people keep them, and writing results."""

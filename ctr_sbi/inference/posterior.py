@@ -41,7 +41,7 @@ class Posterior:
         self.slit, self.method = slit, method
         self.details: dict[str, dict[str, float]] = dict(density.details)
         self._density, self._prior, self._simulator = density, prior, simulator
-        self._warnings = list(warnings)
+        self._warnings = [*slit.warnings, *warnings]
 
     def log_prob(self, theta: Any) -> Tensor:
         """(..., D) -> (...). Minus infinity outside the prior."""

@@ -1,0 +1,4 @@
+kind: flow
+neighbours: false
+width: 64
+transforms: 2

@@ -1,0 +1,4 @@
+kind: mixture
+width: 96
+depth: 3
+components: 128

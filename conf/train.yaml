@@ -1,0 +1,53 @@
+defaults:
+  - _self_
+  - network: summed
+
+name: clasp
+seed: 0
+steps: 100000
+batch_pixels: 8192
+learning_rate: 6.0e-3
+gradient_clip: 5.0
+# The share of the steps that use bfloat16, on hardware that has it.
+bfloat16_share: 0.85
+threads: 1
+
+simulator:
+  _target_: ctr_sbi.simulators.CTR
+# A table of mu and Q/I in place of the FAL-C curve.
+curve: null
+
+# The slits to train and validate on. sigma is in percent, the last two in arcsec.
+domain:
+  pixels: [1, 2000]
+  sigma: [0.02, 0.2]
+  mu: [0.0, 1.0]
+  psf_fwhm: null
+  pixel_scale: null
+
+# Arguments of lightning.Trainer.
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  strategy: auto
+
+# The closing report: full, quick or none.
+report: full
+# The checkpoint's path; by default it goes into the run's folder.
+out: null
+overwrite: false
+# true continues the newest run with the same settings; a run's folder continues that one.
+resume: false
+save_every: 1000
+
+hydra:
+  run:
+    dir: outputs/${name}/${now:%Y-%m-%d_%H-%M-%S}
+  sweep:
+    dir: outputs/${name}
+    subdir: ${now:%Y-%m-%d_%H-%M-%S}_${hydra.job.num}
+  job:
+    name: train
+  help:
+    app_name: ctr-sbi train

@@ -1,0 +1,222 @@
+"""From a table to a slit: choose the columns, drop what is missing, convert the units."""
+
+import math
+import os
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ctr_sbi.errors import InputError, name_rows
+from ctr_sbi.files import geometry, units
+from ctr_sbi.files.formats import read_table
+from ctr_sbi.files.names import ColumnChoice, assign_roles, list_names, parse_choice
+from ctr_sbi.files.table import Column, RawTable
+from ctr_sbi.slit import Slit
+
+_FILL_VALUES = (-99, -99.9, -99.99, -200, -999, -999.9, -999.99, -9999, -32768, 99, 999, 9999)
+_HUGE = 1e20
+_NOISE_MISMATCH = 1.1
+
+
+def read_slit(
+    source: Any,
+    *,
+    sigma: float | None = None,
+    unit: str | None = None,
+    columns: ColumnChoice = None,
+    q_reference: str | float = "limb",
+    angle_unit: str | None = None,
+    solar_radius: Any = None,
+    date: Any = None,
+    pixel_scale: float | None = None,
+    psf_fwhm: float | None = None,
+    extension: str | int | None = None,
+) -> Slit:
+    """Read one slit. Whatever is ambiguous raises an InputError that names the cause.
+
+    Args:
+        source: A path ("-" is standard input) or an open file: delimited text, ECSV, a FITS
+            table, npz or an IDL save file. Or an astropy Table, a DataFrame or a mapping.
+        sigma: The noise in percent, whatever the file's unit. It replaces a noise column.
+        unit: "percent" or "fraction", for a file that does not say.
+        columns: Roles to column names or numbers from 1, as {"q": "QI"} or "mu=1,q=2,u=3".
+        q_reference: The file's positive Q: "limb", "radial", or degrees from the limb's
+            tangent, counted towards the file's positive U.
+        angle_unit: "deg" or "rad", for a heliocentric angle without a unit.
+        solar_radius: Apparent radius in arcsec, for mu from x and y or a distance to the limb.
+        date: An ISO date, from which that radius is computed.
+        pixel_scale: Arcsec a row, for a file without positions.
+        psf_fwhm: Width of the point-spread function in arcsec.
+        extension: Name or number of the FITS extension, where several hold a slit.
+    """
+    sigma, pixel_scale = _positive("--sigma", sigma, "%"), _positive("--pixel-scale", pixel_scale)
+    if unit not in (None, *units.TO_PERCENT) or angle_unit not in (None, "deg", "rad"):
+        raise InputError('unit must be "percent" or "fraction", and angle_unit "deg" or "rad".')
+    chosen = parse_choice(columns)
+    try:
+        with np.errstate(all="ignore"):
+            table = read_table(source, chosen, extension)
+            roles = assign_roles(table.columns, chosen)
+            pixels = _Pixels(_needed(table, roles, sigma), roles.get("i"))
+            mu = _mu(pixels, table, angle_unit, solar_radius, date)
+            found = units.to_percent(pixels.polarization(), unit, table.preamble)
+            lit = np.isfinite(found.values["q"])
+            pixels.drop(~lit, "no intensity")
+            values = {role: column[lit] for role, column in found.values.items()}
+            noise = _noise(values, sigma, found.notes)
+            q, u = geometry.to_limb_frame(values["q"], values["u"], q_reference)
+            return Slit(
+                mu[lit],
+                q,
+                u,
+                noise,
+                geometry.positions(roles, pixels.rows, pixel_scale),
+                psf_fwhm=psf_fwhm,
+                rows=pixels.rows,
+                dropped=pixels.dropped,
+                notes=found.notes,
+                warnings=[*table.warnings, *found.warnings, *pixels.account()],
+            )
+    except InputError as error:
+        if isinstance(source, str | os.PathLike):
+            raise InputError(f"{source}: {error}") from None
+        raise
+
+
+def _positive(flag: str, value: Any, unit: str = "arcsec") -> float | None:
+    if value is None:
+        return None
+    try:
+        number = float(value.to_value(unit) if hasattr(value, "to_value") else value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{flag} must be one positive number, in {unit}, not {value}.")
+    return number
+
+
+def _needed(table: RawTable, roles: dict[str, Column], sigma: float | None) -> dict[str, Column]:
+    place = geometry.mu_roles(roles)
+    missing = [role for role in "qu" if role not in roles] + ([] if place else ["mu"])
+    if missing:
+        faults = [column.fault for column in table.columns if "pickle" in (column.fault or "")]
+        raise InputError(
+            f"No column for {' or '.join(missing)} among {list_names(table.columns) or 'none'}. "
+            f"Add it, or name it with --columns {missing[0]}=NAME. {' '.join(faults[:1])}".strip()
+        )
+    noise = [role for role in ("sigma", "sigma_q", "sigma_u") if role in roles and sigma is None]
+    if sigma is None and "sigma" not in noise and len(noise) < 2:
+        raise InputError(
+            "No column gives the noise of both q and u. Add a sigma column, or give --sigma in "
+            "percent (CLASP had 0.05)."
+        )
+    return {role: roles[role] for role in (*place, "q", "u", *noise)}
+
+
+class _Pixels:
+    """The rows that are still in, and why the others are not."""
+
+    def __init__(self, columns: dict[str, Column], intensity: Column | None) -> None:
+        sizes = {role: len(column.numbers()) for role, column in columns.items()}
+        count = sizes["q"]
+        if any(n != count and (n != 1 or role in ("u", "mu")) for role, n in sizes.items()):
+            lengths = ", ".join(f"{columns[role].name} has {n}" for role, n in sizes.items())
+            raise InputError(f"The columns differ in length: {lengths}. Give one value a pixel.")
+        if intensity is not None and (intensity.fault or len(intensity.values) == count):
+            blank = np.full(count, np.nan)
+            columns["i"] = replace(intensity, values=blank) if intensity.fault else intensity
+        self.columns = {
+            role: replace(column, values=np.broadcast_to(column.values, count))
+            for role, column in columns.items()
+        }
+        self.rows = np.arange(1, count + 1)
+        self.dropped: Counter[str] = Counter()
+        self._drop_missing()
+
+    def drop(self, bad: np.ndarray, reason: str) -> None:
+        if bad.any():
+            self.dropped[reason] += int(bad.sum())
+            self.rows = self.rows[~bad]
+            self.columns = {r: replace(c, values=c.values[~bad]) for r, c in self.columns.items()}
+        if not len(self.rows):
+            raise InputError(" ".join(["No usable pixel is left.", *self.account(), "Check it."]))
+
+    def account(self) -> list[str]:
+        reasons = ", ".join(f"{count} for {reason}" for reason, count in self.dropped.items())
+        return [f"Dropped {self.dropped.total()} pixels: {reasons}."] if self.dropped else []
+
+    def polarization(self) -> dict[str, Column]:
+        for role, column in self.columns.items():
+            if role.startswith("sigma") and (bad := column.values <= 0).any():
+                raise InputError(
+                    f"sigma is not positive in {name_rows(self.rows[bad].tolist())}. Give the "
+                    "noise there, blank the cell to drop the pixel, or use --sigma."
+                )
+        return {r: c for r, c in self.columns.items() if r in ("i", "q", "u") or "sigma" in r}
+
+    def _drop_missing(self) -> None:
+        required = [role for role in self.columns if role != "i"]
+        for role in required:
+            reason = "no mu (off the limb?)" if role == "mu" else "a missing value"
+            self.drop(~np.isfinite(self.columns[role].values), reason)
+        for role in required:
+            values = self.columns[role].values
+            fill = np.abs(values) >= _HUGE
+            # -200 is a fair coordinate, and a fair Stokes Q in counts.
+            if role not in ("x", "y", "limb_distance"):
+                odd = np.abs(values) > 20 * np.median(np.abs(values))
+                listed = np.isin(values.astype(np.float32), np.float32(_FILL_VALUES))
+                fill |= listed & (odd | self._beyond_intensity(values))
+            self.drop(fill, "a fill value")
+        signal = [c.values for r, c in self.columns.items() if r in "qu" or "sigma" in r]
+        self.drop(~np.any(signal, axis=0), "a fill value")
+
+    def _beyond_intensity(self, values: np.ndarray) -> np.ndarray | bool:
+        return "i" not in self.columns or ~(np.abs(values) < 0.03 * self.columns["i"].values)
+
+
+def _mu(
+    pixels: _Pixels, table: RawTable, angle_unit: str | None, solar_radius: Any, date: Any
+) -> np.ndarray:
+    if "mu" in pixels.columns:
+        column = pixels.columns["mu"]
+        if units.ratio_factor(column.unit) not in (None, 100.0):
+            raise InputError(f"mu is given in {column.unit!r}. Write it as a cosine, from 0 to 1.")
+        zero = column.values == 0
+        # One zero is the limb itself; a run of them is how many programs mark what lies beyond.
+        mu = np.where(zero & (1 < zero.sum() < len(zero)), np.nan, column.values)
+    elif "angle" in pixels.columns:
+        mu = geometry.mu_from_angle(pixels.columns["angle"], angle_unit)
+    else:
+        radius = geometry.apparent_radius(solar_radius, date, table.keywords)
+        mu = geometry.mu_from_place(pixels.columns, radius)
+    pixels.drop(np.isnan(mu), "lying off the limb")
+    return mu[~np.isnan(mu)]
+
+
+def _noise(values: dict[str, np.ndarray], sigma: float | None, notes: list[str]) -> np.ndarray:
+    if sigma is not None:
+        if sigma < units.POSSIBLE_NOISE[0]:
+            raise InputError(f"--sigma is in percent, and {sigma:g} % is too low. CLASP had 0.05.")
+        notes.append(f"The noise is the given {sigma:g} %.")
+        noise = np.full(len(values["q"]), sigma)
+    else:
+        columns = np.stack([column for role, column in values.items() if "sigma" in role])
+        if np.median(columns.max(0) / columns.min(0)) > _NOISE_MISMATCH:
+            raise InputError(
+                "sigma_q and sigma_u differ by more than 10 %, and the model has one sigma a "
+                "pixel. Add noise to the better one until they match, or give --sigma."
+            )
+        noise = np.sqrt(np.mean(columns**2, 0)) if len(columns) > 1 else columns[0]
+        if len(columns) > 1:
+            notes.append("sigma is the root mean square of the noise columns.")
+    # Noise alone makes this ratio 1.2, and a wrong unit a hundredth of that.
+    ratio = np.median(np.hypot(values["q"], values["u"]) / noise)
+    if len(noise) >= 5 and ratio < 0.2:
+        raise InputError(
+            "q and u scatter far less than sigma says that they must, so their units differ. "
+            "Give each column's unit in the header, as in sigma [%]."
+        )
+    return noise

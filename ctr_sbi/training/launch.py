@@ -1,0 +1,49 @@
+"""Hydra's command line in front of a training run."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from ctr_sbi.errors import InputError
+
+_KNOWN = ("name", "seed", "steps", "batch_pixels", "learning_rate", "gradient_clip")
+_KNOWN += ("bfloat16_share", "threads", "simulator", "curve", "domain", "network", "trainer")
+_KNOWN += ("report", "out", "overwrite", "resume", "save_every")
+
+
+def launch(arguments: Sequence[str]) -> None:
+    """Train with Hydra overrides and flags, as typed after the command."""
+    typed = sys.argv
+
+    @hydra.main(config_path="pkg://ctr_sbi.conf", config_name="train", version_base="1.3")
+    def run(config: DictConfig) -> None:
+        settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+        if odd := set(settings) ^ set(_KNOWN):
+            raise InputError(
+                f"Bad override: {', '.join(sorted(odd))} cannot be added or removed. "
+                "See the settings with --help."
+            )
+        from ctr_sbi.training.run import train
+
+        # Lightning starts the other ranks by repeating the command as it was typed.
+        sys.argv = typed
+        train(settings, Path(HydraConfig.get().runtime.output_dir))
+
+    # Without this Hydra prints errors itself and exits with status 1.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    sys.argv = [typed[0], *arguments]
+    try:
+        run()
+    except (HydraException, OmegaConfBaseException) as error:
+        cause = " ".join(str(error).split("Config search path")[0].split())
+        raise InputError(f"Bad override: {cause} (--help lists the settings.)") from None
+    finally:
+        sys.argv = typed

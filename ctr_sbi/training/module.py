@@ -1,0 +1,97 @@
+"""The Lightning module: simulate a batch, take a step."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from pytorch_optimizer import SOAP
+from torch import Tensor
+
+from ctr_sbi.inference.domain import Domain
+from ctr_sbi.neural.networks import Network
+from ctr_sbi.simulators import Simulator
+from ctr_sbi.training.objectives import Step, loss
+
+_WARM_UP_STEPS = 50
+
+
+class Diverged(RuntimeError):
+    """The loss or its gradient stopped being finite."""
+
+
+def step_generator(seed: int, rank: int, step: int, device: torch.device) -> torch.Generator:
+    """A stream of its own for each rank and step: none repeats, and a resumed run continues."""
+    state = np.random.SeedSequence([seed, rank, step]).generate_state(1, np.uint64)
+    return torch.Generator(device).manual_seed(int(state[0]))
+
+
+class Steps:
+    """A data loader with nothing to load, since each step simulates on its own device."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.count))
+
+
+class Training(lightning.LightningModule):
+    def __init__(
+        self, network: Network, simulator: Simulator, domain: Domain, recipe: Mapping[str, Any]
+    ) -> None:
+        super().__init__()
+        self.network, self.simulator, self.domain = network, simulator, domain
+        self.recipe = dict(recipe)
+        self._recent_loss: float | None = None
+
+    def training_step(self, _: int) -> Tensor:
+        progress = self.global_step / self.recipe["steps"]
+        step = Step(
+            self.simulator,
+            self.domain,
+            step_generator(self.recipe["seed"], self.global_rank, self.global_step, self.device),
+            self.recipe["batch_pixels"],
+            progress,
+            # The last steps run in full precision, which is what inference uses.
+            progress < self.recipe["bfloat16_share"] and _has_fast_bfloat16(self.device),
+        )
+        value = loss(self.network, step)
+        now = float(value.detach())
+        self._recent_loss = now if self._recent_loss is None else 0.98 * self._recent_loss + now / 50
+        if self.global_step % 20 == 0:
+            self.log("loss", self._recent_loss, prog_bar=True, batch_size=1)
+        return value
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # Gradients are shared by now, so every rank stops together.
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe["gradient_clip"])
+        if not norm.isfinite():
+            raise Diverged(f"The loss is not finite at step {self.global_step}.")
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = SOAP(
+            self.parameters(),
+            lr=self.recipe["learning_rate"],
+            betas=(0.95, 0.99),
+            weight_decay=0.0,
+            precondition_frequency=20,
+            max_precondition_dim=300,
+        )
+        steps = self.recipe["steps"]
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1, (step + 1) / _WARM_UP_STEPS) * (1 - step / steps)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _has_fast_bfloat16(device: torch.device) -> bool:
+    """Where the hardware lacks it, bfloat16 is emulated and far slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()

@@ -1,0 +1,66 @@
+"""The state from which an interrupted run continues."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import lightning
+
+from ctr_sbi.atomic import replacing, write_text
+from ctr_sbi.errors import InputError
+
+STATE = "last.ckpt"
+_RECIPE = "recipe.json"
+# Settings that leave the course of training as it is.
+_FREE = ("resume", "out", "overwrite", "report", "save_every", "threads", "trainer")
+
+
+class SaveState(lightning.Callback):
+    """Saves after good steps only, and never leaves half a file."""
+
+    def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
+        self.folder, self.config = folder, dict(config)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        step = trainer.global_step
+        if step % self.config["save_every"] and step not in (self.config["steps"], trainer.max_steps):
+            return
+        if not trainer.is_global_zero:
+            # Every rank takes part in a save, but only the first writes.
+            trainer.save_checkpoint(self.folder / STATE)
+            return
+        with replacing(self.folder / STATE) as draft:
+            trainer.save_checkpoint(draft)
+        write_text(self.folder / _RECIPE, json.dumps(_recipe(self.config), indent=1))
+
+
+def find_state(config: Mapping[str, Any], folder: Path) -> Path | None:
+    """For resume=true the newest state of the same recipe in or beside `folder`."""
+    resume = config["resume"]
+    if resume is False:
+        if (folder / STATE).exists():
+            raise InputError(
+                f"{folder} holds an earlier run. Continue it with resume=true, or choose "
+                "another hydra.run.dir."
+            )
+        return None
+    places = folder.parent.iterdir() if resume is True else [Path(str(resume))]
+    states = [place / STATE for place in places if _holds(place, _recipe(config))]
+    if not states:
+        raise InputError(
+            f"No saved run with these settings in {folder.parent if resume is True else resume}. "
+            "Repeat the overrides of the interrupted run, or leave out resume."
+        )
+    return max(states, key=lambda state: state.stat().st_mtime)
+
+
+def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in config.items() if key not in _FREE}
+
+
+def _holds(place: Path, recipe: Mapping[str, Any]) -> bool:
+    try:
+        return (place / STATE).is_file() and json.loads((place / _RECIPE).read_text()) == recipe
+    except (OSError, ValueError):
+        return False

@@ -1,0 +1,100 @@
+"""A whole training run: fit, save, diagnose."""
+
+import logging
+import shlex
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from ctr_sbi.errors import InputError
+from ctr_sbi.inference.model import is_built_in
+from ctr_sbi.neural.checkpoint import SUFFIX, write_checkpoint
+from ctr_sbi.neural.estimator import NeuralEstimator
+from ctr_sbi.training.module import Diverged, Steps, Training
+from ctr_sbi.training.resuming import STATE, SaveState, find_state
+from ctr_sbi.training.setup import Setup, set_up
+
+
+def train(config: Mapping[str, Any], folder: Path) -> Path:
+    """Run a resolved configuration in `folder`, and return the path of the checkpoint."""
+    setup = set_up(config)
+    out = _destination(config, folder)
+    state = find_state(config, folder)
+    torch.set_num_threads(config["threads"])
+    # Subnormal gradients would slow a CPU many times over.
+    torch.set_flush_denormal(True)
+    trainer = _trainer(config, folder)
+    try:
+        _fit(trainer, Training(setup.network, setup.simulator, setup.domain, config), state)
+    except Diverged as error:
+        kept = folder / STATE if (folder / STATE).exists() else state
+        raise InputError(
+            f"{error} Lower learning_rate, or check the simulator for NaN. "
+            + (f"The last good state is kept in {kept}." if kept else "Nothing was saved yet.")
+        ) from None
+    if not trainer.is_global_zero:
+        return out
+    if trainer.max_steps < config["steps"] or trainer.should_stop:
+        print(f"Stopped early. Repeat the command with resume=true to continue from {folder}.")
+        return out
+    _finish(setup, config["report"], folder, out)
+    return out
+
+
+def _destination(config: Mapping[str, Any], folder: Path) -> Path:
+    out = folder / f"{config['name']}{SUFFIX}" if config["out"] is None else Path(str(config["out"]))
+    if out.is_dir() or out.suffix != SUFFIX:
+        raise InputError(f"out must be the path of a {SUFFIX} file, not {out}.")
+    if out.exists() and not config["overwrite"]:
+        raise InputError(f"{out} exists. Choose another out=PATH, or add overwrite=true.")
+    for needed in (folder, out.parent):
+        needed.mkdir(parents=True, exist_ok=True)
+    return out
+
+
+def _trainer(config: Mapping[str, Any], folder: Path) -> lightning.Trainer:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    options = {
+        "max_steps": config["steps"],
+        "max_epochs": -1,
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+        "use_distributed_sampler": False,
+        "default_root_dir": folder,
+        **config["trainer"],
+    }
+    callbacks = [SaveState(folder, config), TQDMProgressBar(refresh_rate=20)]
+    try:
+        return lightning.Trainer(callbacks=callbacks, **options)
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"Bad trainer setting: {error}") from None
+
+
+def _fit(trainer: lightning.Trainer, module: Training, state: Path | None) -> None:
+    with warnings.catch_warnings():
+        # Lightning fears for the data loader's place; here the step number is the place.
+        warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before.*")
+        warnings.filterwarnings("ignore", ".*LeafSpec.*")
+        trainer.fit(module, Steps(module.recipe["steps"]), ckpt_path=state, weights_only=True)
+
+
+def _finish(setup: Setup, size: str, folder: Path, out: Path) -> None:
+    network = setup.network.cpu()
+    write_checkpoint(out, network.state_dict(), setup.metadata)
+    if size != "none":
+        from ctr_sbi.diagnostics import diagnose
+
+        estimator = NeuralEstimator(network, setup.metadata, setup.simulator)
+        report = diagnose(estimator, folder, quick=size == "quick")
+        write_checkpoint(out, network.state_dict(), {**setup.metadata, "passed": report.passed})
+        print(f"{report.verdict}\nReport and validation figures: {folder / 'report.html'}")
+    trust = "" if is_built_in(setup.simulator) else " --trust-simulator"
+    usage = f"ctr-sbi infer SLIT.csv --checkpoint {shlex.quote(str(out))}{trust}"
+    print(f"Checkpoint: {out} - use it with: {usage}")

@@ -1,0 +1,123 @@
+"""From a configuration to a checked simulator, domain and network, before any time is spent."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ctr_sbi.errors import InputError
+from ctr_sbi.files.curves import read_curve
+from ctr_sbi.inference.box import MOST_GRID_PARAMETERS
+from ctr_sbi.inference.domain import Domain
+from ctr_sbi.inference.layouts import draw_layout
+from ctr_sbi.inference.model import prior_box
+from ctr_sbi.neural import provenance
+from ctr_sbi.neural.networks import KINDS, Network, build_network
+from ctr_sbi.simulators import Simulator, StructuredCTR
+
+_NUMBERS = {
+    "seed": (int, 0, math.inf),
+    "steps": (int, 1, math.inf),
+    "batch_pixels": (int, 64, math.inf),
+    "save_every": (int, 1, math.inf),
+    "threads": (int, 1, 1024),
+    "learning_rate": (float, 1e-12, math.inf),
+    "gradient_clip": (float, 1e-12, math.inf),
+    "bfloat16_share": (float, 0, 1),
+}
+_REPORTS = ("full", "quick", "none")
+
+
+@dataclass(frozen=True)
+class Setup:
+    simulator: Simulator
+    domain: Domain
+    network: Network
+    metadata: dict[str, Any]
+
+
+def set_up(config: Mapping[str, Any]) -> Setup:
+    _check_settings(config)
+    curve = None if config["curve"] is None else read_curve(str(config["curve"]))
+    simulator = provenance.make_simulator(config["simulator"], curve)
+    box, domain = prior_box(simulator), Domain(**config["domain"])
+    description = {**config["network"], "mirror": getattr(simulator, "symmetric_in_u", False)}
+    _check_match(simulator, domain, description)
+    _try_simulator(simulator, domain)
+    try:
+        network = build_network(description, box, config["seed"])
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"Cannot build the network from {config['network']}: {error}") from None
+    metadata = {
+        "name": config["name"],
+        "network": description,
+        "prior": box.ranges,
+        "domain": asdict(domain),
+        "simulator": provenance.describe(simulator, config["simulator"], curve),
+        "seed": config["seed"],
+        "config": dict(config),
+        "passed": None,
+    }
+    return Setup(simulator, domain, network, metadata)
+
+
+def _check_settings(config: Mapping[str, Any]) -> None:
+    for key, (kind, least, most) in _NUMBERS.items():
+        value = config[key]
+        if type(value) not in (int, kind) or not least <= value <= most:
+            what = "a whole number" if kind is int else "a number"
+            raise InputError(f"{key} must be {what} from {least:g} to {most:g}, not {value!r}.")
+    if config["report"] not in _REPORTS:
+        raise InputError(f"report must be one of {_REPORTS}, not {config['report']!r}.")
+    if not isinstance(config["overwrite"], bool):
+        raise InputError(f"overwrite must be true or false, not {config['overwrite']!r}.")
+    if Path(str(config["name"])).name != config["name"]:
+        raise InputError(f"name must be a plain file name, not {config['name']!r}; see out=PATH.")
+    if config["network"].get("kind") not in KINDS:
+        raise InputError(f"network.kind must be one of {list(KINDS)}; choose it with network=NAME.")
+    for key, value in config["network"].items():
+        if key not in ("kind", "neighbours") and (type(value) is not int or value < 1):
+            raise InputError(f"network.{key} must be a positive whole number, not {value!r}.")
+
+
+def _check_match(simulator: Simulator, domain: Domain, network: Mapping[str, Any]) -> None:
+    correlated = {
+        isinstance(simulator, StructuredCTR),
+        domain.psf_fwhm is not None,
+        domain.pixel_scale is not None,
+        bool(network.get("neighbours")),
+    }
+    if len(correlated) > 1:
+        raise InputError(
+            "StructuredCTR, network.neighbours, domain.psf_fwhm and domain.pixel_scale go "
+            "together. Start from +experiment=clasp_psf."
+        )
+    if network["kind"] == "summed" and len(simulator.parameter_names) > MOST_GRID_PARAMETERS:
+        raise InputError(
+            f"The summed network's grid holds at most {MOST_GRID_PARAMETERS} parameters. "
+            "Use network=flow or network=mixture."
+        )
+
+
+def _try_simulator(simulator: Simulator, domain: Domain) -> None:
+    def run() -> Any:
+        generator = torch.Generator().manual_seed(0)
+        theta = prior_box(simulator).sample(3, generator)
+        return draw_layout(domain, 3, 5, generator).simulate(simulator, theta, generator)
+
+    name = type(simulator).__name__
+    try:
+        q, u = run()
+        shapes = (tuple(q.shape), tuple(u.shape))
+    except Exception as error:
+        raise InputError(f"{name}.simulate failed on a trial of 3 slits: {error!r}") from None
+    if shapes != ((3, 5), (3, 5)) or not torch.is_tensor(q):
+        raise InputError(f"{name}.simulate must return two (3, 5) tensors here, not {shapes}.")
+    if not torch.allclose(q, run()[0], equal_nan=True):
+        raise InputError(
+            f"{name}.simulate must draw every random number from the generator that it is given, "
+            "or runs cannot be repeated and parallel ranks may see the same slits."
+        )
