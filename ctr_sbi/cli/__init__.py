@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import click
 
-from ctr_sbi.cli.train import train
+from ctr_sbi.cli import curve, diagnose, infer, paper, simulate, train
 from ctr_sbi.errors import InputError
 from ctr_sbi.version import __version__
 
@@ -19,8 +19,12 @@ def commands() -> None:
     """
 
 
-for _command in (train,):
-    commands.add_command(_command)
+commands.add_command(simulate.simulate)
+commands.add_command(infer.infer)
+commands.add_command(train.train)
+commands.add_command(diagnose.diagnose)
+commands.add_command(curve.curve)
+commands.add_command(paper.paper)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

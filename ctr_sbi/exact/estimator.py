@@ -15,7 +15,7 @@ from ctr_sbi.inference.box import Box
 from ctr_sbi.inference.density import Density
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.inference.model import prior_box
-from ctr_sbi.inference.prior import PriorChoice, choose_prior
+from ctr_sbi.inference.prior import Prior, PriorChoice, choose_prior
 from ctr_sbi.inference.surface import Surface
 from ctr_sbi.simulators import CTR, Curve
 from ctr_sbi.slit import Slit
@@ -90,6 +90,15 @@ class ExactLikelihood(Estimator):
             f"The table's accuracy was checked up to {_LONGEST_CHECKED} pixels. With {len(slit)} "
             "its own error may exceed the width of the posterior; split the slit."
         ]
+
+
+def reference_for(simulator: object, prior: Prior) -> ExactLikelihood | None:
+    """The exact likelihood of another estimator's model and prior, if there is one."""
+    if type(simulator) is not CTR or not _ALLOWED.contains(prior.box.corners).all():
+        return None
+    exact = ExactLikelihood(curve=simulator.curve)
+    exact._prior = prior
+    return exact
 
 
 @functools.cache

@@ -93,7 +93,7 @@ def _within(value: float, ends: tuple[float, float]) -> bool:
     return ends[0] <= value <= ends[1]
 
 
-def _possible_units(columns: dict[str, Column]) -> list[str]:
+def possible_units(columns: dict[str, Column]) -> list[str]:
     signal = _signal(columns["q"].values, columns["u"].values)
     noises = [np.median(c.values) for role, c in columns.items() if role.startswith("sigma")]
     # A pixel or two may be near zero by chance; then the noise alone decides.
@@ -107,7 +107,7 @@ def _possible_units(columns: dict[str, Column]) -> list[str]:
 
 
 def _infer_unit(columns: dict[str, Column], preamble: str) -> str:
-    possible = _possible_units(columns)
+    possible = possible_units(columns)
     stated = {word.lower().replace("%", "percent") for word in _STATED.findall(preamble)}
     if len(stated) == 1:
         (word,) = stated
@@ -151,7 +151,7 @@ def _are_stokes(columns: dict[str, Column], unit: str | None) -> bool:
         return True
     if unit is not None or q.unit:
         return False
-    if not _possible_units({"q": q, "u": u}):
+    if not possible_units({"q": q, "u": u}):
         return True
     raise InputError(
         f"{q.name!r} and {u.name!r} could be ratios, or Stokes values to divide by {i.name!r}. "

@@ -23,7 +23,8 @@ class Box:
     def __init__(self, ranges: Mapping[str, Sequence[float]]) -> None:
         self.ranges = {name: _checked_range(name, bounds) for name, bounds in ranges.items()}
         self.names = tuple(self.ranges)
-        self.low, self.high = torch.tensor(list(self.ranges.values()), dtype=torch.float64).T
+        self.corners = torch.tensor(list(self.ranges.values()), dtype=torch.float64).T.contiguous()
+        self.low, self.high = self.corners
         self._warped = torch.tensor([name == "a" for name in self.names])
         self._start = self._warp(self.low)
         self._span = self._warp(self.high) - self._start

@@ -66,7 +66,7 @@ class GridDensity(LikelihoodDensity):
 
     def __init__(self, surface: Surface, prior: Prior) -> None:
         self.surface, self.prior = surface, prior
-        integral = integrate(
+        self._integral = integral = integrate(
             lambda grid: surface.on_grid(grid) + prior.log_cell_mass(grid), prior.box
         )
         self.grid, self.mass, self.log_evidence = integral.grid, integral.mass, integral.log_total
@@ -77,13 +77,7 @@ class GridDensity(LikelihoodDensity):
             ]
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
-        uniform = torch.rand(count, len(self.grid.shape) + 1, generator=generator)
-        total = self.mass.view(-1).cumsum(0)
-        # Starting a hair above zero keeps the draw out of empty leading cells.
-        cell = torch.searchsorted(total, uniform[:, 0].clamp_min(1e-8) * total[-1])
-        centre = self.grid.points.index_select(0, cell).float()
-        draws = centre.addcmul_(uniform[:, 1:] - 0.5, self.grid.sizes.index_select(0, cell))
-        return self.grid.box.clamp(draws)
+        return self._integral.sample(count, generator)
 
     def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         mass = self.mass.double().movedim(axis, 0).reshape(self.grid.shape[axis], -1).sum(1)
@@ -96,6 +90,8 @@ class GridDensity(LikelihoodDensity):
 
 class DrawnDensity(LikelihoodDensity):
     """Known through weighted draws, from importance sampling or MCMC."""
+
+    chains: Tensor | None = None
 
     def __init__(
         self, surface: Surface, prior: Prior, log_evidence: float, draws: Tensor, weights: Tensor

@@ -13,7 +13,7 @@ from ctr_sbi.inference.model import largest_polarization
 from ctr_sbi.inference.posterior import Posterior
 from ctr_sbi.inference.prior import Prior
 from ctr_sbi.inference.surface import Surface
-from ctr_sbi.simulators import Simulator
+from ctr_sbi.simulators import CTR, Simulator
 from ctr_sbi.slit import Slit
 
 # Noise alone carries a pixel this many sigma beyond the model less than once in 10^7.
@@ -50,7 +50,12 @@ class Estimator(ABC):
         used, warnings = self._usable(slit)
         with torch.no_grad():
             density = self._density(used, mcmc)
-        warnings += [*self._prior.warnings, *self._cautions(used, density), *density.warnings]
+            warnings += [*self._prior.warnings, *self._cautions(used, density), *density.warnings]
+        if slit.psf_fwhm and type(self.simulator) is CTR:
+            warnings.append(
+                f"{self.name} ignores the PSF width, and blur mimics a stronger field. "
+                "Use --checkpoint clasp-psf."
+            )
         return Posterior(density, self._prior, slit, self.simulator, self.method, warnings)
 
     def infer_many(self, slits: Iterable[Slit]) -> Iterator[Posterior]:
@@ -71,6 +76,10 @@ class Estimator(ABC):
     def _cautions(self, slit: Slit, density: Density) -> list[str]:
         """This method's own reasons to doubt a result."""
         return []
+
+    def _cost(self) -> str:
+        """How dear one posterior is, which decides how many slits a report can afford."""
+        return "mcmc" if len(self._prior.box) > MOST_GRID_PARAMETERS else "costly"
 
     def _largest_polarization(self) -> float | None:
         return largest_polarization(self.simulator)

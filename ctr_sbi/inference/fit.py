@@ -14,7 +14,7 @@ from torch import Tensor
 from ctr_sbi.errors import name_rows
 from ctr_sbi.inference.density import Density
 from ctr_sbi.inference.model import replicate
-from ctr_sbi.simulators import Simulator, StructuredCTR
+from ctr_sbi.simulators import CTR, Simulator, StructuredCTR
 from ctr_sbi.slit import Slit
 
 ALARM = 0.01
@@ -52,9 +52,9 @@ class Prediction:
         observed = torch.stack([slit.q, slit.u]).float().clamp(-1e4, 1e4)
         self.values = torch.cat([observed[:, None], simulated], 1)
         noise = slit.sigma.float() ** 2
-        self.mean = _smooth(simulated.mean(1), slit.mu)
+        self.mean = running_mean(simulated.mean(1), slit.mu)
         spread = (simulated - self.mean[:, None]).square().mean(1) - noise
-        self.deviation = (_smooth(spread, slit.mu).clamp_min(0) + noise).sqrt()
+        self.deviation = (running_mean(spread, slit.mu).clamp_min(0) + noise).sqrt()
         self.residuals = (self.values - self.mean[:, None]) / self.deviation[:, None]
 
 
@@ -95,7 +95,7 @@ def _in_order(slit: Slit) -> Slit:
     return slit[order]
 
 
-def _smooth(values: Tensor, mu: Tensor) -> Tensor:
+def running_mean(values: Tensor, mu: Tensor) -> Tensor:
     """A running mean over mu, which takes the replicates' own noise out of a prediction."""
     order = mu.argsort(stable=True)
     reach = len(mu) // 60
@@ -167,9 +167,14 @@ def _advice(
     if name == "correlation":
         if isinstance(simulator, StructuredCTR):
             return "neighbours are not correlated as modelled. Check --psf-fwhm and the positions."
+        remedy = (
+            "Use --checkpoint clasp-psf, which models structure and blur."
+            if type(simulator) is CTR
+            else "Keep one pixel for each correlation length."
+        )
         return (
             f"neighbouring pixels are {'' if score > 0 else 'anti'}correlated, so these intervals "
-            "cannot be trusted. Use --checkpoint clasp-psf, which models structure and blur."
+            f"cannot be trusted. {remedy}"
         )
     stokes = "qu".index(name[0])
     offset = float((prediction.values[stokes, 0] - prediction.mean[stokes]).mean())

@@ -79,7 +79,7 @@ class Posterior:
     @functools.cached_property
     def _summary(self) -> tuple[Summary, list[str]]:
         with torch.no_grad():
-            return summarize(self._density, self._prior.box, ctr_model=is_built_in(self._simulator))
+            return summarize(self._density, self._prior, ctr_model=is_built_in(self._simulator))
 
     def __repr__(self) -> str:
         medians = (f"{name} = {row['median']:.3g}" for name, row in self.summary().items())

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.inference.box import Box, Grid
+from ctr_sbi.inference.box import MOST_GRID_PARAMETERS, Box, Grid
 from ctr_sbi.inference.quadrature import integrate
 
 PriorChoice = Distribution | Mapping[str, Sequence[float] | Distribution] | None
@@ -19,11 +19,15 @@ Factor = tuple[int | slice, Distribution]
 class Prior:
     """A normalized density on a box: the product of its factors, each over some columns."""
 
+    name = "prior"
+
     def __init__(self, box: Box, factors: Sequence[Factor] = ()) -> None:
         self.box = box
         self.factors = tuple(factors)
         self.warnings: list[str] = []
         self._log_mass = box.log_volume
+        if factors and len(box) > MOST_GRID_PARAMETERS:
+            raise InputError(f"Beyond {MOST_GRID_PARAMETERS} parameters a prior takes ranges only.")
         if factors:
             self._log_mass = integrate(
                 lambda grid: self._log_weight(grid.points).view(grid.shape) + grid.log_volume, box
@@ -35,6 +39,11 @@ class Prior:
         """(..., D) -> (...), minus infinity outside the box."""
         inside = self._log_weight(self.box.clamp(theta)) - self._log_mass
         return inside.masked_fill(~self.box.contains(theta), -math.inf)
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        if not self.factors:
+            return self.box.sample(count, generator)
+        return integrate(self.log_cell_mass, self.box).sample(count, generator)
 
     def log_cell_mass(self, grid: Grid) -> Tensor:
         return self._on_whole_box if grid is self.box.grid else self._on(grid)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ctr_sbi.errors import InputError
@@ -22,6 +23,15 @@ class Integral:
     mass: Tensor
     log_total: float
     resolved: bool
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        uniform = torch.rand(count, len(self.grid.shape) + 1, generator=generator)
+        total = self.mass.view(-1).cumsum(0)
+        # Starting a hair above zero keeps the draw out of empty leading cells.
+        cell = torch.searchsorted(total, uniform[:, 0].clamp_min(1e-8) * total[-1])
+        centre = self.grid.points.index_select(0, cell).float()
+        draws = centre.addcmul_(uniform[:, 1:] - 0.5, self.grid.sizes.index_select(0, cell))
+        return self.grid.box.clamp(draws)
 
 
 def integrate(log_cell_mass: Callable[[Grid], Tensor], box: Box) -> Integral:

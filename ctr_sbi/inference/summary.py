@@ -8,6 +8,7 @@ import numpy as np
 
 from ctr_sbi.inference.box import Box
 from ctr_sbi.inference.density import Density
+from ctr_sbi.inference.prior import Prior
 from ctr_sbi.simulators import CRITICAL_FIELD
 
 # The marginal density at an edge over its peak. The first is the usual 95 % likelihood bound.
@@ -52,9 +53,9 @@ class _Marginal:
         }
 
 
-def summarize(density: Density, box: Box, *, ctr_model: bool) -> tuple[Summary, list[str]]:
+def summarize(density: Density, prior: Prior, *, ctr_model: bool) -> tuple[Summary, list[str]]:
     """The summary, and warnings about edges. Only in a CTR model is b known to be a field."""
-    summary, derived, warnings = {}, {}, []
+    box, summary, derived, warnings = prior.box, {}, {}, []
     for axis, name in enumerate(box.names):
         marginal = _Marginal(density, box, axis)
         summary[name] = marginal.describe()
@@ -66,14 +67,14 @@ def summarize(density: Density, box: Box, *, ctr_model: bool) -> tuple[Summary, 
             if limits:
                 continue
         if not (ctr_model and name in _NUISANCES):
-            warnings += _edge_warnings(name, marginal)
+            warnings += _edge_warnings(name, marginal, prior.name)
     return summary | derived, warnings
 
 
-def _edge_warnings(name: str, marginal: _Marginal) -> list[str]:
+def _edge_warnings(name: str, marginal: _Marginal, source: str) -> list[str]:
     return [
-        f"The posterior of {name} piles up at the {side} edge of the prior ({bound:g}): "
-        "that end of its intervals comes from the prior, not from the data."
+        f"The posterior of {name} piles up at the {side} edge of the {source} ({bound:g}): "
+        f"that end of its intervals comes from the {source}, not from the data."
         for side, bound, height in zip(
             ("lower", "upper"), marginal.bounds, marginal.at_edges, strict=True
         )

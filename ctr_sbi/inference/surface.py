@@ -24,10 +24,3 @@ class Surface(ABC):
 
     def on_grid(self, grid: Grid) -> Tensor:
         return self(grid.points).view(grid.shape)
-
-
-class Flat(Surface):
-    """No data."""
-
-    def at(self, theta: Tensor) -> Tensor:
-        return theta.new_zeros(len(theta))

@@ -1,0 +1,1 @@
+"""The method of the paper for grids of synthetic maps, such as 3D radiative transfer gives."""

@@ -14,6 +14,7 @@ from ctr_sbi.inference.surface import Surface
 from ctr_sbi.neural import provenance
 from ctr_sbi.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.neural.flow import FlowNetwork
+from ctr_sbi.neural.mixture import MixtureNetwork
 from ctr_sbi.neural.networks import Network, build_network
 from ctr_sbi.simulators import CTR, Simulator
 from ctr_sbi.slit import Slit
@@ -53,6 +54,9 @@ class NeuralEstimator(Estimator):
         if isinstance(self._network, FlowNetwork) and not mcmc:
             return self._network.density(slit)
         return super()._density(slit, mcmc)
+
+    def _cost(self) -> str:
+        return super()._cost() if isinstance(self._network, MixtureNetwork) else "cheap"
 
     def _cautions(self, slit: Slit, density: Density) -> list[str]:
         excesses = self._domain.excesses(slit)

@@ -1,0 +1,1 @@
+"""Pictures of slits, posteriors and the model."""

@@ -1,0 +1,21 @@
+"""ctr-sbi curve."""
+
+from pathlib import Path
+
+import click
+
+from ctr_sbi.cli.common import overwrite_option, write_new
+from ctr_sbi.errors import InputError
+
+
+@click.command()
+@click.argument("atmosphere", type=Path)
+@click.option("--out", type=Path, default="-", metavar="FILE", help="Standard output by default.")
+@overwrite_option
+def curve(atmosphere: Path, out: Path, overwrite: bool) -> None:
+    """Compute the centre-to-limb curve of a MULTI atmosphere with hydrogen populations."""
+    from ctr_sbi.transfer.record import curve_table
+
+    if out.resolve() == atmosphere.resolve():
+        raise InputError("--out would replace the atmosphere. Choose another name.")
+    write_new(out, curve_table(atmosphere), overwrite=overwrite)

@@ -1,0 +1,22 @@
+"""ctr-sbi diagnose."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import ctr_sbi
+from ctr_sbi.cli.common import SEED, choose_estimator, estimator_options
+
+
+@click.command()
+@estimator_options
+@click.option("--quick", is_flag=True, help="Fewer slits: finds large faults within a minute.")
+@click.option("--seed", type=SEED, default=0, show_default=True)
+@click.option("--out", type=Path, required=True, metavar="DIR", help="For report.html and .json.")
+def diagnose(quick: bool, seed: int, out: Path, **options: Any) -> None:
+    """Test an estimator on fresh simulations. The status is 1 if it fails."""
+    report = ctr_sbi.diagnose(choose_estimator(options), out, quick=quick, seed=seed)
+    click.echo(f"{report.verdict}\nReport: {out / 'report.html'}")
+    if not report.passed:
+        raise SystemExit(1)

@@ -1,0 +1,39 @@
+"""A result as a short table for people."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def format_result(record: Mapping[str, Any]) -> str:
+    file = record["file"] if record["file"].isprintable() else ascii(record["file"])
+    width = max(len(name) for name in record["parameters"]) + 2
+    lines = [
+        f"{file}: {record['pixels']} pixels, {record['method']} posterior",
+        f"  {'':{width}}{'median':>9}{'68 % interval':>22}{'95 % interval':>22}",
+        *(f"  {name:{width}}{_row(row)}" for name, row in record["parameters"].items()),
+    ]
+    if (p_value := record["fit"]["p_value"]) is not None:
+        lines.append(f"  Fit: p = {p_value:.2g} (below 0.01 the model does not describe the slit)")
+    if refined := record.get("refine"):
+        lines.append(
+            f"  Refined: efficiency {refined['efficiency']:.1%}, log evidence "
+            f"{refined['log_evidence']:.2f} +- {refined['log_evidence_error']:.1g}"
+        )
+    if mcmc := record.get("mcmc"):
+        lines.append(f"  MCMC: R-hat {mcmc['r_hat']:.3f}, {mcmc['effective_draws']:.0f} effective draws")
+    for label, key in (("Note", "notes"), ("Warning", "warnings")):
+        lines += [f"  {label}: {text}" for text in record[key]]
+    return "\n".join(lines)
+
+
+def _row(row: Mapping[str, Any]) -> str:
+    limit = row.get("limit")
+    if limit == "unconstrained":
+        return f"{'-':>9}{limit:>22}"
+    form = {"upper": "below {1}", "lower": "above {0}", None: "{0} to {1}"}[limit]
+    intervals = (form.format(*map(_number, row[f"interval_{level}"])) for level in (68, 95))
+    return f"{'-' if limit else _number(row['median']):>9}" + "".join(f"{x:>22}" for x in intervals)
+
+
+def _number(value: float | None) -> str:
+    return "inf" if value is None else f"{float(f'{value:.3g}'):g}"

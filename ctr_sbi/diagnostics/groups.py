@@ -1,0 +1,41 @@
+"""Subsets of the trials, since an average hides a local fault.
+
+Regions of theta go by the estimate, never by the truth: at a fixed true theta even the exact
+posterior's coverage is not nominal.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+
+from ctr_sbi.diagnostics.trials import Trials
+
+ALL = "all slits"
+_FEWEST = 20
+_SETTINGS = ("pixels", "sigma", "mean mu")
+_REGION_PARAMETERS = 3
+
+
+def make_groups(trials: Trials) -> dict[str, np.ndarray]:
+    """A mask over the slits for each label."""
+    groups = {ALL: np.ones(len(trials.truth), dtype=bool)}
+    for name, values in zip(_SETTINGS, trials.setting.T, strict=True):
+        edges = np.unique(np.quantile(values, [0, 1 / 3, 2 / 3, 1]))
+        groups |= _bins(name, values, edges)
+    thirds = torch.linspace(0, 1, 4, dtype=torch.float64)[:, None].expand(-1, len(trials.box))
+    estimates = np.median(trials.draws, 1)
+    for axis, name in enumerate(trials.box.names[:_REGION_PARAMETERS]):
+        edges = trials.box.from_unit(thirds)[:, axis].numpy()
+        groups |= _bins(f"estimated {name}", estimates[:, axis], edges)
+    return {name: mask for name, mask in groups.items() if name == ALL or mask.sum() >= _FEWEST}
+
+
+def _bins(name: str, values: np.ndarray, edges: np.ndarray) -> dict[str, np.ndarray]:
+    index = np.searchsorted(edges[1:-1], values)
+    return {
+        f"{name} {low:.4g} to {high:.4g}"
+        if name == "pixels"
+        else f"{name} {low:.2g} to {high:.2g}": index == number
+        for number, (low, high) in enumerate(itertools.pairwise(edges))
+    }

@@ -1,0 +1,96 @@
+"""The report as one self-contained HTML page."""
+
+import base64
+import io
+from collections.abc import Mapping
+from importlib import resources
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from ctr_sbi.diagnostics import checks, classifier, figures
+from ctr_sbi.diagnostics.checks import Result
+from ctr_sbi.diagnostics.trials import Trials
+from ctr_sbi.plots.style import plot_style
+
+_BAND = (
+    f"the sampling band plus {checks.ALLOWANCE[0]} for all slits, or plus {checks.ALLOWANCE[1]} "
+    "for a group."
+)
+# Title, how to read it, threshold.
+SECTIONS = {
+    "coverage": (
+        "Expected coverage",
+        "A 90 % region should hold the truth 90 % of the time: a curve below the diagonal is "
+        "overconfident, and one above it is too cautious.",
+        f"At the 50, 68, 90 and 95 % levels, coverage may differ from the level by {_BAND}",
+    ),
+    "ranks": (
+        "Calibration ranks",
+        "The truth should rank evenly among the draws: one arch means a bias, an S a wrong width.",
+        f"The largest excess may be {_BAND}",
+    ),
+    "tarp": (
+        "TARP",
+        "Balls around random points test the joint posterior from its draws alone; the curve "
+        "should stay near zero.",
+        f"The largest excess may be {_BAND}",
+    ),
+    "classifier": (
+        "Local classifier test (L-C2ST)",
+        "A classifier tries to tell truths from draws at a typical slit of each group; short "
+        "bars mean that it cannot.",
+        f"The largest distance in {classifier.NULL_TRIALS} trials with shuffled labels, plus "
+        f"{classifier.ALLOWANCE}.",
+    ),
+    "exact": (
+        "Against the exact posterior",
+        "A perfect estimator has KL 0, C2ST 0.5 and efficiency 1; below, the worst slits show the "
+        "68 and 95 % regions of both.",
+        "Mean KL at most {} nat ({} in a group), mean C2ST at most {} ({}), median efficiency at "
+        "least {} ({}).".format(*checks.MOST_KL, *checks.MOST_C2ST, *checks.LEAST_EFFICIENCY),
+    ),
+    "recovery": (
+        "Recovery and contraction",
+        "Points near the diagonal mean that the data are used; a flat cloud is the prior returned.",
+        f"The mean of ln(posterior / prior) at the truth is at least {checks.LEAST_GAIN} nat, and "
+        "not clearly negative in any group; some parameter loses at least "
+        f"{checks.LEAST_CONTRACTION:.0%} of its prior variance.",
+    ),
+}
+
+
+def render(record: Mapping[str, Any], trials: Trials, results: list[Result], risk: float) -> str:
+    by_check = {name: [r for r in results if r.check == name] for name in SECTIONS}
+    with plot_style():
+        pictures = {
+            "coverage": [figures.coverage(trials, risk)],
+            "ranks": [figures.ranks(trials, risk)],
+            "tarp": [figures.tarp(trials, risk)],
+            "classifier": [figures.classifier(by_check["classifier"])],
+            "recovery": [figures.recovery(trials)],
+        }
+        if by_check["exact"]:
+            pictures["exact"] = [figures.against_exact(trials), figures.worst_slits(trials)]
+        sections = [
+            {
+                "texts": SECTIONS[name],
+                "passed": all(result.passed for result in rows),
+                "pictures": [_encoded(figure) for figure in pictures[name]],
+                "results": rows,
+            }
+            for name, rows in by_check.items()
+            if rows
+        ]
+    template = (resources.files(__package__) / "report.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return environment.from_string(template).render(
+        record, sections=sections, has_exact=bool(by_check["exact"])
+    )
+
+
+def _encoded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,107 @@
+"""Run every check on an estimator, reach a verdict, and write it down."""
+
+import itertools
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctr_sbi.atomic import write_text
+from ctr_sbi.diagnostics import checks, page
+from ctr_sbi.diagnostics.classifier import local_test
+from ctr_sbi.diagnostics.groups import ALL, make_groups
+from ctr_sbi.diagnostics.trials import run_trials
+from ctr_sbi.errors import InputError
+from ctr_sbi.inference.estimator import Estimator
+from ctr_sbi.version import __version__
+
+FORMAT_VERSION = 1
+# (full, quick), by what one posterior costs.
+_SLITS = {"cheap": (10_000, 1000), "costly": (3000, 500), "mcmc": (200, 30)}
+_COMPARED = (2000, 200)
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of `diagnose`. `record` is the content of report.json."""
+
+    passed: bool
+    verdict: str
+    record: dict[str, Any]
+
+
+def diagnose(
+    estimator: Estimator, out: str | Path | None = None, *, quick: bool = False, seed: int = 0
+) -> Report:
+    """Test an estimator on fresh simulations.
+
+    Args:
+        estimator: From `load`, `ExactLikelihood` or `ModelGrid`.
+        out: A folder for report.html and report.json. An earlier report there is renamed.
+        quick: Use a tenth of the slits, with thresholds widened to match.
+        seed: Of the simulations.
+    """
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"diagnose needs an estimator, such as load('clasp'), not {estimator!r}.")
+    if estimator.simulator is None:
+        raise InputError(
+            f"Diagnosing {estimator.name} runs the simulator code that the checkpoint names. "
+            "If you trust it, add --trust-simulator (trust_simulator=True)."
+        )
+    if out is not None:
+        Path(out).mkdir(parents=True, exist_ok=True)
+    slits = _SLITS[estimator._cost()][quick]
+    trials = run_trials(estimator, slits, _COMPARED[quick], seed)
+    groups = make_groups(trials)
+    results = checks.run_checks(trials, groups) + local_test(trials, groups, seed)
+    passed, verdict = all(result.passed for result in results), _verdict(results, slits, quick)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "passed": passed,
+        "verdict": verdict,
+        "estimator": estimator.name,
+        "method": estimator.method,
+        "quick": quick,
+        "seed": seed,
+        "slits": slits,
+        "domain": asdict(estimator._domain),
+        "coverage": {
+            name: {str(level): float(np.mean(reached <= level)) for level in checks.LEVELS}
+            for name, reached in checks.credible_levels(trials).items()
+        },
+        "results": [asdict(result) | {"passed": result.passed} for result in results],
+    }
+    if out is not None:
+        html = page.render(record, trials, results, checks.risk_per_test(trials, len(groups)))
+        _keep_earlier(Path(out))
+        write_text(Path(out) / "report.json", json.dumps(record, indent=1, allow_nan=False) + "\n")
+        write_text(Path(out) / "report.html", html + "\n")
+    return Report(passed, verdict, record)
+
+
+def _verdict(results: list[checks.Result], slits: int, quick: bool) -> str:
+    failures = [result for result in results if not result.passed]
+    if not failures:
+        caveat = " A quick run finds only large faults: run the full one before you publish."
+        return (
+            f"Passed. On {slits} simulated slits the posteriors were calibrated and informative, "
+            f"overall and in every group.{caveat * quick}"
+        )
+    titles = dict.fromkeys(page.SECTIONS[result.check][0] for result in failures)
+    groups = list(dict.fromkeys(result.group for result in failures))
+    where = "over all slits" if ALL in groups else f"for {', '.join(groups[:4])}"
+    return (
+        f"Failed {where}: do not trust these posteriors{'' if ALL in groups else ' there'}. "
+        f"The checks that failed: {'; '.join(titles)}. Train for longer, or use --method exact "
+        "where it applies."
+    )
+
+
+def _keep_earlier(folder: Path) -> None:
+    earlier = [path for kind in ("json", "html") if (path := folder / f"report.{kind}").exists()]
+    number = next(n for n in itertools.count(1) if not any(folder.glob(f"report-{n}.*")))
+    for path in earlier:
+        path.rename(path.with_stem(f"report-{number}"))

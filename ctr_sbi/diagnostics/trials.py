@@ -1,0 +1,99 @@
+"""Simulate slits from the prior, infer each, and keep what the checks need."""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ctr_sbi.diagnostics.divergence import Divergence, divergence
+from ctr_sbi.exact.estimator import reference_for
+from ctr_sbi.inference.box import Box
+from ctr_sbi.inference.estimator import Estimator
+from ctr_sbi.inference.layouts import draw_layout, draw_pixel_count
+from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.slit import Slit
+
+DRAWS = 255
+_SLITS_A_LAYOUT = 4
+_WORST_KEPT = 4
+_LOWEST_GAIN = -50.0
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Arrays over S slits and D parameters. Every rank is uniform on (0, 1) if calibrated."""
+
+    box: Box
+    truth: np.ndarray
+    draws: np.ndarray
+    """(S, DRAWS, D)."""
+    setting: np.ndarray
+    """(S, 3): pixel count, typical sigma and mean mu."""
+    ranks: np.ndarray
+    """(S, D): the share of draws below the truth."""
+    joint_rank: np.ndarray
+    """The share of draws more probable than the truth: the level of the region that reaches it."""
+    tarp_rank: np.ndarray
+    """The share of draws nearer than the truth to a random reference point."""
+    gain: np.ndarray
+    """ln posterior - ln prior at the truth."""
+    divergences: np.ndarray
+    """(E, 3) for the first E slits, with the fields of `Divergence`."""
+    worst: list[tuple[float, int, Posterior, Posterior]]
+    """KL, slit number, exact posterior and estimate."""
+
+
+def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Trials:
+    generator = torch.Generator().manual_seed(seed)
+    reference = None if estimator.method == "exact" else reference_for(estimator.simulator, estimator._prior)
+    prior, box = estimator._prior, estimator._prior.box
+    columns: dict[str, list] = defaultdict(list)
+    divergences: list[Divergence] = []
+    worst: list[tuple[float, int, Posterior, Posterior]] = []
+    pairs = tqdm(_pairs(estimator, slits, generator), "Testing", slits, leave=False, disable=None)
+    for number, (truth, slit) in enumerate(pairs):
+        posterior = estimator.infer(slit)
+        draws = posterior.sample(DRAWS, generator)
+        with torch.no_grad():
+            log_probs = posterior.log_prob(torch.cat([truth[None], draws]))
+        nearness = _distances(box, torch.cat([truth[None], draws]), generator)
+        columns["truth"].append(truth.numpy().copy())
+        columns["draws"].append(draws.numpy().copy())
+        columns["setting"].append([len(slit), float(slit.sigma.median()), float(slit.mu.mean())])
+        columns["ranks"].append(_rank(draws, truth, generator).tolist())
+        columns["joint_rank"].append(float(_rank(-log_probs[1:], -log_probs[0], generator)))
+        columns["tarp_rank"].append(float(_rank(nearness[1:], nearness[0], generator)))
+        gain = (log_probs[0] - prior.log_prob(truth)).nan_to_num(_LOWEST_GAIN)
+        columns["gain"].append(max(float(gain), _LOWEST_GAIN))
+        if reference is not None and number < compared:
+            exact = reference.infer(slit)
+            divergences.append(divergence(exact, posterior))
+            entry = (divergences[-1].kl, number, exact, posterior)
+            worst = heapq.nlargest(_WORST_KEPT, [*worst, entry], key=lambda kept: kept[0])
+    arrays = {name: np.array(values) for name, values in columns.items()}
+    return Trials(box, **arrays, divergences=np.array(divergences).reshape(-1, 3), worst=worst)
+
+
+def _pairs(
+    estimator: Estimator, slits: int, generator: torch.Generator
+) -> Iterator[tuple[Tensor, Slit]]:
+    assert estimator.simulator is not None
+    for truths in estimator._prior.sample(slits, generator).split(_SLITS_A_LAYOUT):
+        pixels = draw_pixel_count(estimator._domain, generator)
+        layout = draw_layout(estimator._domain, len(truths), pixels, generator)
+        yield from zip(truths, layout.slits(estimator.simulator, truths, generator), strict=True)
+
+
+def _rank(draws: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:
+    """Spread evenly over its step and over ties, so that it is exactly uniform."""
+    below, ties = (draws < truth).sum(0), (draws == truth).sum(0)
+    return (below + (ties + 1) * torch.rand(below.shape, generator=generator)) / (len(draws) + 1)
+
+
+def _distances(box: Box, points: Tensor, generator: torch.Generator) -> Tensor:
+    return (box.to_unit(points) - torch.rand(len(box), generator=generator)).norm(dim=1)

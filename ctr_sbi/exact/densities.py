@@ -1,0 +1,86 @@
+"""The distribution of one pixel's polarization at any mu and theta, limits included."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctr_sbi.errors import InputError
+from ctr_sbi.exact.table import linear_histogram, noise_weights
+from ctr_sbi.simulators import Curve
+from ctr_sbi.simulators.arguments import prepare
+from ctr_sbi.simulators.facets import facet_polarization, visible_normals
+
+_DENSITY_POINTS = 1 << 19
+_MEAN_POINTS = 1 << 14
+_NOISE_REACH = 6
+_MOST_BINS = 4001
+
+
+class PolarizationDensity(NamedTuple):
+    """Densities over `axis`, in percent. `joint` is indexed [q, u]; `q` and `u` are its marginals."""
+
+    axis: Tensor
+    joint: Tensor
+    q: Tensor
+    u: Tensor
+
+
+def polarization_density(
+    mu: float, theta: Any, sigma: float = 0.0, *, step: float = 0.005, curve: Curve | None = None
+) -> PolarizationDensity:
+    """p(q, u | mu, theta) from quasi-random facets.
+
+    Args:
+        mu: Cosine of the heliocentric angle.
+        theta: (a, b). a may be infinite, and b may be 0 or 1.
+        sigma: Noise in percent; 0 gives the noise-free histogram.
+        step: Width of a bin in percent.
+        curve: A centre-to-limb curve in place of FAL-C.
+    """
+    curve = curve or Curve.falc()
+    if not (step > 0 and (sigma == 0 or step <= sigma < math.inf)):
+        raise InputError("step must be positive, and sigma either 0 or at least one step.")
+    reach = math.ceil((curve.largest_polarization + _NOISE_REACH * sigma) / step) + 1
+    if 2 * reach + 1 > _MOST_BINS:
+        raise InputError(f"That takes more than {_MOST_BINS} bins a side. Choose a larger step.")
+    q, u = _facets(theta, torch.tensor([float(mu)]), curve, _DENSITY_POINTS)
+    counts = linear_histogram(q / step + reach, u / step + reach, 2 * reach + 1, 2 * reach + 1)[0]
+    mass = (counts + counts.flip(1)) / (2 * _DENSITY_POINTS)
+    axis = step * torch.arange(-reach, reach + 1).double()
+    if sigma:
+        blur = noise_weights(axis, axis, torch.full_like(axis, sigma), step).exp() * step
+        mass = blur @ mass @ blur.T
+    return PolarizationDensity(axis, mass / step**2, mass.sum(1) / step, mass.sum(0) / step)
+
+
+def mean_curve(mu: Any, theta: Any, *, curve: Curve | None = None) -> Tensor:
+    """The mean Q/I in percent at each mu, for theta = (a, b). The mean U/I is zero.
+
+    >>> round(float(mean_curve(0.4, (float("inf"), 0))), 2)
+    -0.47
+    """
+    mu = torch.as_tensor(mu, dtype=torch.float64)
+    curve = curve or Curve.falc()
+    means = [_facets(theta, part, curve, _MEAN_POINTS)[0].mean(1) for part in mu.reshape(-1).split(4)]
+    return torch.cat(means).view(mu.shape)
+
+
+def _facets(theta: Any, mu: Tensor, curve: Curve, count: int) -> tuple[Tensor, Tensor]:
+    """Noise-free q and u, each (len(mu), count)."""
+    try:
+        checked, mu, _ = prepare(torch.as_tensor(theta).double()[None], mu, 0.0, ("a", "b"))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    a, b = checked[0]
+    uniform = _quasi_random(count)[:, None].expand(-1, mu.shape[1], -1)
+    normal = visible_normals(uniform[0], uniform[1], a.view(1), mu.T)
+    return facet_polarization(normal, uniform[2:], b, curve)
+
+
+@functools.cache
+def _quasi_random(count: int) -> Tensor:
+    engine = torch.quasirandom.SobolEngine(5, scramble=True, seed=0)
+    return engine.draw(count, dtype=torch.float64).T.contiguous()

@@ -1,0 +1,128 @@
+"""Results as records and files. Nothing is replaced unless asked, and an input never."""
+
+import csv
+import io
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ctr_sbi.atomic import write_text
+from ctr_sbi.inference.posterior import Posterior
+
+FORMAT_VERSION = 1
+DRAWS = 2000
+_ENDINGS = (".json", "_draws.csv", ".png")
+# What a spreadsheet would run as a formula, or turn into a number or a date.
+_NOT_TEXT = re.compile(r"\s*[=+\-@].*|[\t\r].*|[\d\s.,:/eE%-]+", re.S)
+
+
+def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
+    """One slit's result as strict JSON: an infinite value is None."""
+    slit, fit = posterior.slit, posterior.fit
+    return _finite(
+        {
+            "file": file,
+            "method": posterior.method,
+            "pixels": len(slit),
+            "dropped": sum(slit.dropped.values()),
+            "dropped_reasons": slit.dropped,
+            "notes": slit.notes,
+            "warnings": posterior.warnings + fit.warnings,
+            "fit": {"p_value": fit.p_value, "checks": fit.checks},
+            "parameters": posterior.summary(),
+            **posterior.details,
+        }
+    )
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.7g}") if math.isfinite(value) else None
+    return value
+
+
+class ResultFolder:
+    """The files of one call. `provenance` (version, checkpoint, options) goes into them."""
+
+    def __init__(
+        self, folder: Path, inputs: Iterable[str], provenance: Mapping[str, Any], *, overwrite: bool
+    ) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._folder, self._overwrite = folder, overwrite
+        self._provenance = {"format_version": FORMAT_VERSION, **_finite(provenance)}
+        self._reserved = {_identity(Path(name).expanduser()) for name in inputs}
+        self._next_number: dict[str, int] = {}
+        self._rows: list[dict[str, Any]] = []
+        (self.table,) = self._claim("results", (".csv",))
+
+    def add(self, record: Mapping[str, Any], posterior: Posterior) -> Path:
+        """Write the summary and the draws, and return the path reserved for the picture."""
+        stem = "stdin" if record["file"] == "-" else Path(record["file"].removesuffix(".gz")).stem
+        summary, draws, picture = self._claim(stem[:100], _ENDINGS)
+        write_text(summary, json.dumps({**record, **self._provenance}, indent=1) + "\n")
+        theta = posterior.sample(DRAWS, torch.Generator().manual_seed(0)).tolist()
+        numbers = ([f"{value:.6g}" for value in row] for row in theta)
+        write_text(draws, _csv([map(_as_text, posterior.parameter_names), *numbers]))
+        self._rows.append(_flattened(record) | {"summary": summary.name})
+        return picture
+
+    def add_failure(self, file: str, message: str) -> None:
+        self._rows.append({"file": file, "error": message})
+
+    def write_table(self) -> None:
+        common = {**self._provenance, "options": json.dumps(self._provenance["options"])}
+        names = [*dict.fromkeys(name for row in self._rows for name in row if name != "error")]
+        names += ["error", *common]
+        rows = ([{**row, **common}.get(name) for name in names] for row in self._rows)
+        write_text(self.table, _csv(map(_as_text, row) for row in [names, *rows]))
+
+    def _claim(self, stem: str, endings: Sequence[str]) -> list[Path]:
+        """The first of stem, stem-2, ... under which every ending is free."""
+        for number in itertools.count(self._next_number.get(stem + endings[0], 1)):
+            name = stem if number == 1 else f"{stem}-{number}"
+            paths = [self._folder / f"{name}{ending}" for ending in endings]
+            if all(map(self._is_free, paths)):
+                break
+        self._next_number[stem + endings[0]] = number + 1
+        self._reserved.update(map(_identity, paths))
+        return paths
+
+    def _is_free(self, path: Path) -> bool:
+        return _identity(path) not in self._reserved and (self._overwrite or not path.exists())
+
+
+def _identity(path: Path) -> str:
+    # Some file systems ignore the case of letters.
+    return str(path.resolve()).casefold()
+
+
+def _flattened(record: Mapping[str, Any]) -> dict[str, Any]:
+    row = {key: record[key] for key in ("file", "method", "pixels", "dropped")}
+    row["fit_p_value"] = record["fit"]["p_value"]
+    for name, summary in record["parameters"].items():
+        limited = "limit" in summary
+        row |= {f"{name}_{key}": None if limited else summary[key] for key in ("mode", "median")}
+        for level in (68, 95):
+            low, high = summary[f"interval_{level}"]
+            row |= {f"{name}_low_{level}": low, f"{name}_high_{level}": high}
+    return row | {"warnings": " ".join(record["warnings"])}
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.fullmatch(cell) else cell
+
+
+def _csv(rows: Iterable[Iterable[Any]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    return buffer.getvalue()

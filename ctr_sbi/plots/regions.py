@@ -1,0 +1,69 @@
+"""A posterior over its first two parameters: the second runs across, as b does in the paper."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from scipy.ndimage import gaussian_filter
+
+from ctr_sbi.inference.density import SUMMARY_DRAWS, GridDensity
+from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.plots.style import ACCENT, BLUE, literal
+from ctr_sbi.simulators import field_to_b
+
+_GAUSS_TICKS = (0, 10, 20, 35, 50, 100, 200, 500, float("inf"))
+
+
+class PlaneMap:
+    """The marginal density of the first two parameters, and its 95 and 68 % levels."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        source = posterior._density
+        if isinstance(source, GridDensity):
+            mass = source.mass.view(*source.grid.shape[:2], -1).sum(-1).numpy()
+            self.down, self.across = (edges.numpy() for edges in source.grid.edges[:2])
+        else:
+            draws = posterior.sample(SUMMARY_DRAWS, torch.Generator().manual_seed(0)).numpy()
+            counts, self.down, self.across = np.histogram2d(draws[:, 0], draws[:, 1], 60)
+            mass = gaussian_filter(counts / len(draws), 1.2)
+        self.density = mass / np.outer(np.diff(self.down), np.diff(self.across))
+        order = np.argsort(self.density, axis=None)
+        below = np.searchsorted(mass.ravel()[order].cumsum(), [0.05, 0.32])
+        self.levels = np.unique(self.density.ravel()[order][below])
+
+    def outline(self, axis: Axes, colour: str, style: str = "-") -> None:
+        across, down = ((edges[1:] + edges[:-1]) / 2 for edges in (self.across, self.down))
+        axis.contour(across, down, self.density, self.levels, colors=colour, linestyles=style)
+
+    def extent(self) -> tuple[float, float, float, float]:
+        down, across = np.nonzero(self.density >= self.levels[0] / 20)
+        return (
+            self.across[across.min()],
+            self.across[across.max() + 1],
+            self.down[down.min()],
+            self.down[down.max() + 1],
+        )
+
+
+def draw_regions(axis: Axes, posteriors: Mapping[str, Posterior]) -> None:
+    """The regions of two posteriors, close up."""
+    extents = []
+    for (label, posterior), colour, style in zip(
+        posteriors.items(), (BLUE, ACCENT), ("-", "--"), strict=True
+    ):
+        plane = PlaneMap(posterior)
+        plane.outline(axis, colour, style)
+        axis.plot([], [], color=colour, ls=style, label=label)
+        extents.append(plane.extent())
+    low, high = np.min(extents, 0), np.max(extents, 0)
+    down, across = (literal(name) for name in posterior.parameter_names[:2])
+    axis.set(xlim=(low[0], high[1]), ylim=(low[2], high[3]), xlabel=across, ylabel=down)
+
+
+def add_gauss_axis(axis: Axes) -> None:
+    """Above an axis of b, the mean field."""
+    top = axis.secondary_xaxis("top")
+    labels = [f"{field:g}".replace("inf", "∞") for field in _GAUSS_TICKS]
+    top.set_xticks(field_to_b(torch.tensor(_GAUSS_TICKS)).tolist(), labels)
+    top.set_xlabel("mean field (G)")

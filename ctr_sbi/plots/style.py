@@ -1,0 +1,42 @@
+"""The look of every picture. Figures are made without pyplot, so no window or backend is needed."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ctr_sbi.atomic import replacing
+
+BLUE, ACCENT, BAND = "#0b5fa5", "#d1495b", "#d9e2ec"
+
+
+@contextlib.contextmanager
+def plot_style() -> Iterator[None]:
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        matplotlib.rcdefaults()
+        matplotlib.rc("font", size=9)
+        matplotlib.rc("axes", titlesize=9)
+        matplotlib.rc("legend", fontsize=8, framealpha=0.7)
+        matplotlib.rc("savefig", dpi=110)
+        yield
+
+
+def panels(rows: int, columns: int, *, height: float, width: float = 8) -> tuple[Figure, list[Axes]]:
+    """A figure with `height` inches for each row."""
+    figure = Figure((width, height * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def literal(name: str) -> str:
+    """A user's name as a label that is never taken for mathematics."""
+    return "".join(c if c.isprintable() else "?" for c in name).replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, metadata={"Software": "ctr-sbi"})
