@@ -2,11 +2,11 @@ defaults:
   - _self_
   - network: summed
 
-name: clasp
+name: my-estimator
 seed: 0
-steps: 100000
+steps: 88000
 batch_pixels: 8192
-learning_rate: 6.0e-3
+learning_rate: 3.0e-3
 gradient_clip: 5.0
 # The share of the steps that use bfloat16, on hardware that has it.
 bfloat16_share: 0.85

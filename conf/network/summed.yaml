@@ -1,5 +1,5 @@
 kind: summed
 width: 96
 depth: 3
-rank: 40
+rank: 48
 theta_width: 64

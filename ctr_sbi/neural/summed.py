@@ -25,6 +25,10 @@ class SummedNetwork(nn.Module):
         super().__init__()
         self.box, self.mirror = box, mirror
         self.pixel = layers.hidden_layers(layers.pixel_feature_count(mirror=mirror), width, depth)
+        for layer in self.pixel:
+            if isinstance(layer, nn.Linear):
+                # torch's default shrinks the signal in each layer, which slows the start.
+                layer.weight.detach().mul_(2)
         self.project = nn.Linear(width, rank)
         self.theta = layers.perceptron(layers.parameter_feature_count(box), theta_width, 3, rank)
         self._psi_on: weakref.WeakKeyDictionary[Grid, Tensor] = weakref.WeakKeyDictionary()
