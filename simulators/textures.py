@@ -49,7 +49,9 @@ def _decay(exponent: Tensor) -> Tensor:
     return (-exponent.clamp_max(30)).exp()
 
 
-def _patch_starts(length: Tensor, size: int, regular: Tensor, generator: torch.Generator | None) -> Tensor:
+def _patch_starts(
+    length: Tensor, size: int, regular: Tensor, generator: torch.Generator | None
+) -> Tensor:
     """(S, size): for each point of a line, the first point of its patch."""
     length = length.clamp_min(_SHORTEST)[:, None]
     steps = torch.arange(size, device=length.device)

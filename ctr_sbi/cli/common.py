@@ -14,13 +14,17 @@ if TYPE_CHECKING:
 
 SEED = click.IntRange(0, 2**32 - 1)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing output files.")
-curve_option = click.option("--curve", metavar="FILE", help="A table of mu and Q/I in place of FAL-C.")
+curve_option = click.option(
+    "--curve", metavar="FILE", help="A table of mu and Q/I in place of FAL-C."
+)
 
 
 def estimator_options(command: Any) -> Any:
     options = [
         click.option(
-            "--checkpoint", metavar="NAME|PATH", help="clasp (default), clasp-nle, clasp-psf or a file."
+            "--checkpoint",
+            metavar="NAME|PATH",
+            help="clasp (default), clasp-nle, clasp-psf or a file.",
         ),
         click.option(
             "--method",
@@ -53,7 +57,9 @@ def choose_estimator(options: dict[str, Any]) -> "Estimator":
     method, checkpoint = options["method"], options["checkpoint"]
     if options["model_grid"]:
         if method or checkpoint or options["curve"]:
-            raise InputError("--model-grid is a method of its own: drop --method, --checkpoint and --curve.")
+            raise InputError(
+                "--model-grid is a method of its own: drop --method, --checkpoint and --curve."
+            )
         if options["psf_fwhm"] is None:
             raise InputError("--model-grid needs --psf-fwhm ARCSEC; give 0 for no blur.")
         return ctr_sbi.ModelGrid(options["model_grid"], psf_fwhm=options["psf_fwhm"], prior=prior)
@@ -63,7 +69,9 @@ def choose_estimator(options: dict[str, Any]) -> "Estimator":
             "with curve=FILE."
         )
     if method in (None, "neural"):
-        return ctr_sbi.load(checkpoint or "clasp", prior=prior, trust_simulator=options["trust_simulator"])
+        return ctr_sbi.load(
+            checkpoint or "clasp", prior=prior, trust_simulator=options["trust_simulator"]
+        )
     curve = ctr_sbi.read_curve(options["curve"]) if options["curve"] else None
     if checkpoint:
         trained = ctr_sbi.load(checkpoint)
@@ -78,7 +86,11 @@ def write_new(path: Path, text: str, *, overwrite: bool) -> None:
     if str(path) == "-":
         click.echo(text, nl=False)
         return
-    if path.exists() and not overwrite and not (path.is_file() and path.read_bytes() == text.encode()):
+    if (
+        path.exists()
+        and not overwrite
+        and not (path.is_file() and path.read_bytes() == text.encode())
+    ):
         raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
     write_text(path, text)
     click.echo(f"Wrote {path}")

@@ -20,7 +20,9 @@ def format_result(record: Mapping[str, Any]) -> str:
             f"{refined['log_evidence']:.2f} +- {refined['log_evidence_error']:.1g}"
         )
     if mcmc := record.get("mcmc"):
-        lines.append(f"  MCMC: R-hat {mcmc['r_hat']:.3f}, {mcmc['effective_draws']:.0f} effective draws")
+        lines.append(
+            f"  MCMC: R-hat {mcmc['r_hat']:.3f}, {mcmc['effective_draws']:.0f} effective draws"
+        )
     for label, key in (("Note", "notes"), ("Warning", "warnings")):
         lines += [f"  {label}: {text}" for text in record[key]]
     return "\n".join(lines)

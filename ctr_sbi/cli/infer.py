@@ -78,7 +78,9 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
         raise SystemExit(2)
 
 
-def _posterior(file: str, estimator: "Estimator", options: Mapping[str, Any]) -> "ctr_sbi.Posterior":
+def _posterior(
+    file: str, estimator: "Estimator", options: Mapping[str, Any]
+) -> "ctr_sbi.Posterior":
     slit = ctr_sbi.read_slit(file, **{name: options[name] for name in _READING})
     try:
         posterior = estimator.infer(slit, mcmc=options["mcmc"])

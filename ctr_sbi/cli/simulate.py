@@ -20,14 +20,26 @@ _POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
 
 @click.command()
 @click.option("--a", type=float, default=5.0, show_default=True, help="Corrugation; may be inf.")
-@click.option("--field", type=click.FloatRange(0), default=50.0, show_default=True, help="Mean field in gauss; may be inf.")
+@click.option(
+    "--field",
+    type=click.FloatRange(0),
+    default=50.0,
+    show_default=True,
+    help="Mean field in gauss; may be inf.",
+)
 @click.option("--pixels", type=click.IntRange(1, 5_000_000), help="200, or 335 with the preset.")
 @click.option("--mu-range", type=(float, float), metavar="LOW HIGH", help="0.1 0.9 by default.")
 @click.option("--sigma", type=_POSITIVE, default=0.05, show_default=True, help="Noise in percent.")
 @click.option("--seed", type=SEED, default=0, show_default=True)
 @curve_option
-@click.option("--preset", type=click.Choice(["clasp"]), help="A radial slit from the limb, with 10 arcsec structure and a 3 arcsec PSF.")
-@click.option("--length", type=click.FloatRange(0, 1e4), metavar="ARCSEC", help="Correlation length.")
+@click.option(
+    "--preset",
+    type=click.Choice(["clasp"]),
+    help="A radial slit from the limb, with 10 arcsec structure and a 3 arcsec PSF.",
+)
+@click.option(
+    "--length", type=click.FloatRange(0, 1e4), metavar="ARCSEC", help="Correlation length."
+)
 @click.option("--psf-fwhm", type=click.FloatRange(0), metavar="ARCSEC", help="Blur.")
 @click.option("--pixel-scale", type=_POSITIVE, metavar="ARCSEC", help="1.11 by default.")
 @click.option("--amplitude", type=_POSITIVE, help="A factor on the anisotropy.")

@@ -50,7 +50,11 @@ class Trials:
 
 def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Trials:
     generator = torch.Generator().manual_seed(seed)
-    reference = None if estimator.method == "exact" else reference_for(estimator.simulator, estimator._prior)
+    reference = (
+        None
+        if estimator.method == "exact"
+        else reference_for(estimator.simulator, estimator._prior)
+    )
     prior, box = estimator._prior, estimator._prior.box
     columns: dict[str, list] = defaultdict(list)
     divergences: list[Divergence] = []

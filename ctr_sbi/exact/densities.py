@@ -20,7 +20,7 @@ _MOST_BINS = 4001
 
 
 class PolarizationDensity(NamedTuple):
-    """Densities over `axis`, in percent. `joint` is indexed [q, u]; `q` and `u` are its marginals."""
+    """Densities over `axis` (percent): `joint`, indexed [q, u], and its marginals `q` and `u`."""
 
     axis: Tensor
     joint: Tensor
@@ -64,7 +64,9 @@ def mean_curve(mu: Any, theta: Any, *, curve: Curve | None = None) -> Tensor:
     """
     mu = torch.as_tensor(mu, dtype=torch.float64)
     curve = curve or Curve.falc()
-    means = [_facets(theta, part, curve, _MEAN_POINTS)[0].mean(1) for part in mu.reshape(-1).split(4)]
+    means = [
+        _facets(theta, part, curve, _MEAN_POINTS)[0].mean(1) for part in mu.reshape(-1).split(4)
+    ]
     return torch.cat(means).view(mu.shape)
 
 

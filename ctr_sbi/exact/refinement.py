@@ -39,7 +39,11 @@ def refine(
     density = DrawnDensity(likelihood._surface, prior, log_evidence, theta, weights)
     error = math.sqrt((1 / efficiency - 1) / draws)
     density.details = {
-        "refine": {"efficiency": efficiency, "log_evidence": log_evidence, "log_evidence_error": error}
+        "refine": {
+            "efficiency": efficiency,
+            "log_evidence": log_evidence,
+            "log_evidence_error": error,
+        }
     }
     warnings = [*likelihood.warnings, *prior.warnings]
     if efficiency < LOW_EFFICIENCY:

@@ -32,7 +32,9 @@ def parsing(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"The {kind} file is damaged or truncated ({cause}). Save it again.") from None
+        raise InputError(
+            f"The {kind} file is damaged or truncated ({cause}). Save it again."
+        ) from None
 
 
 def read_ecsv(text: str) -> RawTable:
@@ -136,7 +138,9 @@ def read_idl(content: bytes) -> RawTable:
         _check_idl_records(content)
         path = Path(folder) / "slit.sav"
         path.write_bytes(content)
-        return from_object(readsav(str(path), python_dict=True, uncompressed_file_name=f"{path}.raw"))
+        return from_object(
+            readsav(str(path), python_dict=True, uncompressed_file_name=f"{path}.raw")
+        )
 
 
 def _check_idl_records(content: bytes) -> None:

@@ -13,13 +13,16 @@ _BLANKS = {"", "-", "--", "---", ".", "...", "?", "na", "n/a", "n.a.", "null", "
 _BLANKS |= {"<na>", "#n/a", "#nv", "#num!", "#div/0!", "#value!", "missing", "masked", "\\n"}
 _TIDY = str.maketrans("−–—‐‑", "-----", "\u200b\u200e\u200f\ufeff\"'“”‘’")
 _NUMBER = re.compile(r"([+-]?) ?(\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[edq]([+-]?\d+))? ?(%?)", re.ASCII)
+_ACCOUNTING_NEGATIVE = re.compile(r"\((\d*[.,]\d+)\)|(\d*[.,]\d+)-")
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
 def _tidy(cell: str) -> str:
     # Compatibility forms mend full-width digits, but would turn a raised digit into a plain one.
     plain = cell if re.search("[²³¹⁰-⁹₀-₉]", cell) else unicodedata.normalize("NFKC", cell)
-    return plain.translate(_TIDY).strip().lower()
+    text = plain.translate(_TIDY).strip().lower()
+    match = _ACCOUNTING_NEGATIVE.fullmatch(text)
+    return f"-{match[1] or match[2]}" if match else text
 
 
 def is_number(cell: str) -> bool:

@@ -31,7 +31,9 @@ def mu_from_angle(column: Column, unit: str | None) -> np.ndarray:
     # Radians off the limb can pass pi / 2, but not by this much.
     unit = column.unit or unit or ("deg" if largest > math.pi else None)
     if unit is None:
-        raise InputError(f"{column.name!r} may be degrees or radians. Give --angle-unit deg or rad.")
+        raise InputError(
+            f"{column.name!r} may be degrees or radians. Give --angle-unit deg or rad."
+        )
     angle = np.abs(np.radians(_arcsec(Column(column.name, column.values, unit)) / 3600))
     return np.where(angle <= math.pi / 2 + 1e-6, np.cos(angle).clip(0), np.nan)
 

@@ -20,6 +20,7 @@ _MARKS = (
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|[;%!]|//)+")
 _TRAILING_COMMENT = re.compile(r"\s(?:#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|[;!] )[^\"]*$")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"(?:[^"]|"")*$')
+_LONE_GREEK_MU = re.compile(rb"(?<![A-Za-z\x80-\xff])\xec(?![A-Za-z\x80-\xff])")
 _WORD = re.compile(r"\"[^\"]*\"|\S+")
 
 
@@ -32,7 +33,8 @@ def decode(content: bytes) -> str:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         # Code pages agree on digits, so a wrong guess can only leave a name unrecognized.
-        text = "\0" if encoding else content.decode("cp1252", errors="replace")
+        code_page = "cp1253" if _LONE_GREEK_MU.search(content[:100_000]) else "cp1252"
+        text = "\0" if encoding else content.decode(code_page, errors="replace")
     text = text.rstrip("\x1a\0") if text.strip("\0") else text
     if "\0" in text:
         raise InputError(

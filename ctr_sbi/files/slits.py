@@ -112,7 +112,17 @@ def _needed(table: RawTable, roles: dict[str, Column], sigma: float | None) -> d
             "No column gives the noise of both q and u. Add a sigma column, or give --sigma in "
             "percent (CLASP had 0.05)."
         )
-    return {role: roles[role] for role in (*place, "q", "u", *noise)}
+    needed = {role: roles[role] for role in (*place, "q", "u", *noise)}
+    for role, column in needed.items():
+        if len(column.numbers()) and np.isnan(column.values).all():
+            remedy = "Give --sigma in percent." if role in noise else "Fill it in."
+            raise InputError(f"The column {column.name!r} is empty: no pixel is left. {remedy}")
+    if position := roles.get("position"):
+        if position.fault:
+            table.warnings.append(f"The positions were ignored. {position.fault}")
+        elif len(position.values) > 1 and np.isfinite(position.values).any():
+            needed["position"] = position
+    return needed
 
 
 class _Pixels:
@@ -165,7 +175,7 @@ class _Pixels:
             values = self.columns[role].values
             fill = np.abs(values) >= _HUGE
             # -200 is a fair coordinate, and a fair Stokes Q in counts.
-            if role not in ("x", "y", "limb_distance"):
+            if role not in ("x", "y", "limb_distance", "position"):
                 odd = np.abs(values) > 20 * np.median(np.abs(values))
                 listed = np.isin(values.astype(np.float32), np.float32(_FILL_VALUES))
                 fill |= listed & (odd | self._beyond_intensity(values))

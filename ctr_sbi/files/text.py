@@ -157,6 +157,8 @@ def _fill(
                 _take_units(readers, lines.split(lines.uncomment(line), delimiter), strict=True)
             continue
         cells = lines.split(line, delimiter)
+        if not rows and not "".join(cells).strip("- "):
+            continue
         if not line[0].isdigit() and _is_words(cells):
             if _header_cells(line, delimiter) == header.names:
                 warnings[:] = [f"The header repeats on line {number}; all rows are one slit."]
@@ -189,12 +191,14 @@ def _is_words(cells: list[str]) -> bool:
 
 def _take_units(readers: list[ColumnReader], cells: list[str], *, strict: bool) -> bool:
     """Read a row of units below the header. In a comment it must look like one."""
-    units = [cell.strip().strip("[]()\"") for cell in cells]
+    units = [cell.strip().strip('[]()"') for cell in cells]
     if strict and not any(unit.lower() in ("%", "percent", "fraction") for unit in units):
         return False
     if len(units) < len(readers):
         # Blanks cannot mark an empty cell, but one unit repeated belongs to the polarization.
-        polarized = [r for r in readers if role_of(r.name) in ("q", "u", "sigma", "sigma_q", "sigma_u")]
+        polarized = [
+            r for r in readers if role_of(r.name) in ("q", "u", "sigma", "sigma_q", "sigma_u")
+        ]
         if len(set(units)) > 1 or len(units) != len(polarized):
             return False
         readers = polarized

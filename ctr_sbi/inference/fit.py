@@ -18,6 +18,8 @@ from ctr_sbi.simulators import CTR, Simulator, StructuredCTR
 from ctr_sbi.slit import Slit
 
 ALARM = 0.01
+# The fitted tails mean nothing further out.
+_SMALLEST_P = 1e-12
 _SIMULATED_PIXELS = 60_000
 _REPLICATES = (48, 400)
 _MOST_PIXELS = 50_000
@@ -67,11 +69,14 @@ def check_fit(density: Density, simulator: Simulator | None, slit: Slit) -> Fit:
     replicates = prediction.values.shape[1] - 1
     tails = {name: _two_sided(score, replicates) for name, score in scores.items()}
     tails["outliers"], outliers = _outliers(prediction)
-    checks = {name: min(1.0, len(tails) * tail) for name, tail in tails.items()}
+    checks = {name: min(max(len(tails) * tail, _SMALLEST_P), 1.0) for name, tail in tails.items()}
 
     failed = [name for name, p in checks.items() if p < ALARM]
+    if "correlation" in failed:
+        # Correlation alone makes means and trends look significant; their advice would mislead.
+        failed = [name for name in failed if name in ("correlation", "amplitude", "outliers")]
     warnings = [
-        f"Poor fit (p = {max(checks[name], 1e-12):.1g}): "
+        f"Poor fit (p = {checks[name]:.1g}): "
         + _advice(name, scores.get(name, 0), outliers, prediction, simulator)
         for name in failed
     ]

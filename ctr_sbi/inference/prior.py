@@ -125,5 +125,7 @@ def _log_prob_anywhere(distribution: Distribution, values: Tensor) -> Tensor:
     inside = support.check(flat).view(len(flat), -1).all(1)
     result = flat.new_full((len(flat),), -math.inf)
     if inside.any():
-        result[inside] = distribution.log_prob(flat[inside]).float().view(int(inside.sum()), -1).sum(1)
+        result[inside] = (
+            distribution.log_prob(flat[inside]).float().view(int(inside.sum()), -1).sum(1)
+        )
     return result.view(values.shape[:-1] if joint else values.shape)

@@ -36,7 +36,9 @@ def map_histogram(path: Path, psf_fwhm: float, step: float) -> Histogram:
     with path.open("rb") as file:
         content = hashlib.file_digest(file, "sha256").hexdigest()
     try:
-        arrays = cached("map", (_REVISION, content, psf_fwhm, step), lambda: _build(path, psf_fwhm, step))
+        arrays = cached(
+            "map", (_REVISION, content, psf_fwhm, step), lambda: _build(path, psf_fwhm, step)
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     mass = torch.from_numpy(arrays["mass"])
@@ -108,7 +110,9 @@ def _blurred(stokes: np.ndarray, fwhm: list[float]) -> np.ndarray:
         raise InputError("The PSF is wider than the map. Check --psf-fwhm, CDELT and CUNIT.")
     blurred = gaussian_filter(stokes, [0, *(width / FWHM_PER_SIGMA for width in fwhm)])
     # Near an edge the blur sees mirrored points twice, so it averages too little.
-    y, x = (min(int(width / 2), size // 4) for width, size in zip(fwhm, stokes.shape[1:], strict=True))
+    y, x = (
+        min(int(width / 2), size // 4) for width, size in zip(fwhm, stokes.shape[1:], strict=True)
+    )
     return blurred[:, y : stokes.shape[1] - y, x : stokes.shape[2] - x]
 
 

@@ -66,7 +66,9 @@ class ModelGrid(Estimator):
                 f"each, against {len(slit)} pixels. Their own noise moves the posterior; use "
                 f"larger maps, with {_SAMPLES_A_PIXEL * len(slit)} samples or more."
             )
-        for axis, (name, nodes) in enumerate(zip(self.parameter_names, self._maps.axes, strict=True)):
+        for axis, (name, nodes) in enumerate(
+            zip(self.parameter_names, self._maps.axes, strict=True)
+        ):
             edges, mass = density.marginal(axis)
             low, middle, high = np.interp([0.16, 0.5, 0.84], [0, *mass.cumsum()], edges)
             if high - low < (spacing := nodes.spacing_at(middle)):
@@ -111,8 +113,12 @@ class _Maps:
         histograms, signal = self.histograms(sigma), torch.empty(2, *mu.shape)
         for number in node.unique().tolist():
             each, here = histograms[number], node == number
-            bins = torch.multinomial(each.mass.flatten(), int(here.sum()), True, generator=generator)
-            signal[:, here] = torch.stack([each.q[bins // len(each.u)], each.u[bins % len(each.u)]]).float()
+            bins = torch.multinomial(
+                each.mass.flatten(), int(here.sum()), True, generator=generator
+            )
+            signal[:, here] = torch.stack(
+                [each.q[bins // len(each.u)], each.u[bins % len(each.u)]]
+            ).float()
         return add_noise(signal, (sigma**2 - self.step(sigma) ** 2 / 6).sqrt(), generator, signal)
 
 
@@ -121,7 +127,9 @@ class _MapSurface(Surface):
         histograms, step = maps.histograms(slit.sigma), maps.step(slit.sigma)
         models = len(histograms) // len(maps.mu)
         if len(slit) * models > _MOST_DENSITIES:
-            raise InputError(f"{len(slit)} pixels on {models} models exceed the limit. Split the slit.")
+            raise InputError(
+                f"{len(slit)} pixels on {models} models exceed the limit. Split the slit."
+            )
         self._axes = maps.axes
         self.points_a_pass = max(1, min(4096, 2_000_000 // max(len(slit), models)))
         weights = torch.stack([maps.mu.cubic(slit.mu), maps.mu.linear(slit.mu)])
@@ -129,8 +137,16 @@ class _MapSurface(Surface):
         for number, each in enumerate(histograms):
             node, model = divmod(number, models)
             for near in weights[:, :, node].any(0).nonzero()[:, 0].split(4096):
-                q = noise_weights(slit.q[near], each.q, slit.sigma[near], step).clamp_min(-200).exp()
-                u = noise_weights(slit.u[near], each.u, slit.sigma[near], step).clamp_min(-200).exp()
+                q = (
+                    noise_weights(slit.q[near], each.q, slit.sigma[near], step)
+                    .clamp_min(-200)
+                    .exp()
+                )
+                u = (
+                    noise_weights(slit.u[near], each.u, slit.sigma[near], step)
+                    .clamp_min(-200)
+                    .exp()
+                )
                 density = ((q @ each.mass.double()) * u).sum(1)
                 densities[:, model, near] += weights[:, near, node] * density
         # No map can rule out an event rarer than one of its samples, spread over all that occurs.

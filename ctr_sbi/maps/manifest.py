@@ -33,7 +33,9 @@ def read_manifest(path: Path) -> Manifest:
 def _parse(rows: list[list[str]], folder: Path) -> Manifest:
     header = rows[0] if rows else []
     if [name.lower() for name in header[:2]] != ["file", "mu"] or len(header) < 3 or len(rows) < 2:
-        raise InputError("A manifest is a CSV with the header file,mu,<parameters> and a row a map.")
+        raise InputError(
+            "A manifest is a CSV with the header file,mu,<parameters> and a row a map."
+        )
     names = ["mu", *header[2:]]
     if len(set(names)) < len(names) or not all(names):
         raise InputError("Each parameter needs a name of its own in the header.")

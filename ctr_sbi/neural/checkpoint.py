@@ -43,7 +43,9 @@ def find_checkpoint(name_or_path: str | Path) -> Path:
     return path
 
 
-def write_checkpoint(path: Path, weights: Mapping[str, Tensor], metadata: Mapping[str, Any]) -> None:
+def write_checkpoint(
+    path: Path, weights: Mapping[str, Tensor], metadata: Mapping[str, Any]
+) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in weights.items()}
     header = {
         **metadata,

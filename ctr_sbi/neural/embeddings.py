@@ -69,7 +69,9 @@ class NeighbourEmbedding(nn.Module):
         count = weight.sum(1)
         q, u = (x.clamp(-20, 20) * weight for x in (q, u))
         sigma = sigma.where(present, 0.05)
-        instrument = q.new_tensor([psf_fwhm / 1.5 - 2, 4 * pixel_scale - 4.6, psf_fwhm / pixel_scale - 2.5])
+        instrument = q.new_tensor(
+            [psf_fwhm / 1.5 - 2, 4 * pixel_scale - 4.6, psf_fwhm / pixel_scale - 2.5]
+        )
         features = [
             layers.pixel_features(mu, q, u, sigma, mirror=False),
             self._steps_to_neighbours(q, u, weight),

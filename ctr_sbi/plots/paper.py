@@ -80,7 +80,9 @@ def slits() -> Figure:
         for axis, name, values, mean in zip(axes[2 * row :], "QU", (slit.q, slit.u), means):  # noqa: B905
             axis.errorbar(slit.mu, values, _SIGMA if row == 0 else None, fmt="k.", ms=4, lw=0.8)
             axis.plot(mu, mean, color=ACCENT)
-            axis.set(xlabel="mu", ylabel=f"{name}/I (%)", ylim=(-0.6, 0.6), title=f"N = {len(slit)}")
+            axis.set(
+                xlabel="mu", ylabel=f"{name}/I (%)", ylim=(-0.6, 0.6), title=f"N = {len(slit)}"
+            )
     return figure
 
 

@@ -71,7 +71,9 @@ def _draw_slit(axes: np.ndarray, posterior: Posterior) -> None:
             axis.fill_between(x[order], low, high, color=BLUE, alpha=alpha, lw=0, label=label)
         axis.plot(x[order], prediction.mean[stokes, order], color=BLUE, lw=1, label="model mean")
         residuals = prediction.residuals[stokes, 0]
-        axes[2].plot(x, residuals, ".x"[stokes], ms=3, color=(BLUE, ACCENT)[stokes], label="QU"[stokes])
+        axes[2].plot(
+            x, residuals, ".x"[stokes], ms=3, color=(BLUE, ACCENT)[stokes], label="QU"[stokes]
+        )
     axes[0].legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     axes[2].axhline(0, color="black", lw=0.6)
     axes[2].set_xlabel("mu" if slit.position is None else "position (arcsec)")

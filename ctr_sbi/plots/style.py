@@ -26,7 +26,9 @@ def plot_style() -> Iterator[None]:
         yield
 
 
-def panels(rows: int, columns: int, *, height: float, width: float = 8) -> tuple[Figure, list[Axes]]:
+def panels(
+    rows: int, columns: int, *, height: float, width: float = 8
+) -> tuple[Figure, list[Axes]]:
     """A figure with `height` inches for each row."""
     figure = Figure((width, height * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)

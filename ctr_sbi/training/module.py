@@ -63,7 +63,9 @@ class Training(lightning.LightningModule):
         )
         value = loss(self.network, step)
         now = float(value.detach())
-        self._recent_loss = now if self._recent_loss is None else 0.98 * self._recent_loss + now / 50
+        self._recent_loss = (
+            now if self._recent_loss is None else 0.98 * self._recent_loss + now / 50
+        )
         if self.global_step % 20 == 0:
             self.log("loss", self._recent_loss, prog_bar=True, batch_size=1)
         return value

@@ -19,9 +19,9 @@ _TRAINING_GRID = {1: (128,), 2: (32, 24), 3: (12, 10, 10)}
 _PARTS = 8
 _WINDOWS = 6
 _SHARED_LAYOUTS = 64
-# Slits double in length over this share of the steps, from _PARTS pixels to the longest.
+# Slits double in length over this share of the steps, from the shortest to the longest.
 _GROWTH_SHARE = 0.3
-_LONGEST_SLIT = 128
+_SHORTEST_SLIT, _LONGEST_SLIT = 32, 128
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _summed_loss(network: SummedNetwork, step: Step) -> Tensor:
     axes = [(torch.arange(n, device=device) + uniform(step.generator)) / n for n in shape]
     grid = network.box.from_unit(torch.cartesian_prod(*axes).view(-1, len(shape)))
     growth = min(step.progress / _GROWTH_SHARE, 1)
-    pixels = _PARTS * 2 ** round(growth * math.log2(_LONGEST_SLIT / _PARTS))
+    pixels = _SHORTEST_SLIT * 2 ** round(growth * math.log2(_LONGEST_SLIT / _SHORTEST_SLIT))
     slits = max(step.pixels // pixels, 1)
     # Spread evenly over the grid, which lowers the noise of the gradient.
     spread = (torch.arange(slits, device=device) + uniform(step.generator, slits)) / slits
@@ -99,7 +99,7 @@ def _mixture_loss(network: MixtureNetwork, step: Step) -> Tensor:
 
 
 def _set_flow_loss(network: FlowNetwork, embedding: SetEmbedding, step: Step) -> Tensor:
-    """-log q(theta | slit). A pixel is costly and the flow cheap, so windows of a slit count too."""
+    """-log q(theta | slit). Pixels cost more than the flow, so windows of a slit count too."""
     low, high = step.domain.pixels
     pixels = round(float(log_uniform(step.generator, within=(max(low, high / 16), high))))
     theta = network.box.sample(max(step.pixels // pixels, 1), step.generator)

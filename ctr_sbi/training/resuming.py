@@ -24,7 +24,10 @@ class SaveState(lightning.Callback):
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
         step = trainer.global_step
-        if step % self.config["save_every"] and step not in (self.config["steps"], trainer.max_steps):
+        if step % self.config["save_every"] and step not in (
+            self.config["steps"],
+            trainer.max_steps,
+        ):
             return
         if not trainer.is_global_zero:
             # Every rank takes part in a save, but only the first writes.

@@ -48,7 +48,9 @@ def train(config: Mapping[str, Any], folder: Path) -> Path:
 
 
 def _destination(config: Mapping[str, Any], folder: Path) -> Path:
-    out = folder / f"{config['name']}{SUFFIX}" if config["out"] is None else Path(str(config["out"]))
+    out = (
+        folder / f"{config['name']}{SUFFIX}" if config["out"] is None else Path(str(config["out"]))
+    )
     if out.is_dir() or out.suffix != SUFFIX:
         raise InputError(f"out must be the path of a {SUFFIX} file, not {out}.")
     if out.exists() and not config["overwrite"]:
