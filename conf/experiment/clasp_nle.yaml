@@ -4,7 +4,7 @@ defaults:
   - override /network: mixture
 
 name: clasp-nle
-steps: 10000
+steps: 7000
 learning_rate: 5.0e-3
 domain:
   pixels: [1, 500]

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ctr_sbi.exact.binning import noise_weights
 from ctr_sbi.exact.nodes import B_NODES, Nodes, b_place, cubic_weights
-from ctr_sbi.exact.table import noise_weights
 from ctr_sbi.inference.box import Grid
 from ctr_sbi.inference.surface import Surface
 from ctr_sbi.slit import Slit
@@ -28,9 +28,9 @@ class TableSurface(Surface):
         place, order = nodes.mu_place(slit.mu).sort()
         size = max(_WEIGHTS_A_PASS // len(nodes.bins), 512)
         for places, part in zip(place.split(size), order.split(size), strict=True):
-            q, u, log_scale = _axis_weights(slit, part, nodes.half_bins + 1, step)
+            q, u, log_scale = _axis_weights(slit, part, nodes.reach, step)
             self._values += log_scale
-            q = q.index_select(1, nodes.bins[:, 0] + nodes.half_bins + 1)
+            q = q.index_select(1, nodes.bins[:, 0] + nodes.reach)
             u = u.index_select(1, nodes.bins[:, 1])
             joint = [torch.nn.functional.threshold_(q * u, _SMALLEST_WEIGHT, 0.0)]
             for weights in [q, u] if factorized else joint:

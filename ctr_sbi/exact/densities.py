@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.exact.table import linear_histogram, noise_weights
+from ctr_sbi.exact.binning import MARGIN, noise_weights, spline_histogram
 from ctr_sbi.simulators import Curve
 from ctr_sbi.simulators.arguments import prepare
 from ctr_sbi.simulators.facets import facet_polarization, visible_normals
@@ -43,11 +43,11 @@ def polarization_density(
     curve = curve or Curve.falc()
     if not (step > 0 and (sigma == 0 or step <= sigma < math.inf)):
         raise InputError("step must be positive, and sigma either 0 or at least one step.")
-    reach = math.ceil((curve.largest_polarization + _NOISE_REACH * sigma) / step) + 1
+    reach = math.ceil((curve.largest_polarization + _NOISE_REACH * sigma) / step) + MARGIN
     if 2 * reach + 1 > _MOST_BINS:
         raise InputError(f"That takes more than {_MOST_BINS} bins a side. Choose a larger step.")
     q, u = _facets(theta, torch.tensor([float(mu)]), curve, _DENSITY_POINTS)
-    counts = linear_histogram(q / step + reach, u / step + reach, 2 * reach + 1, 2 * reach + 1)[0]
+    counts = spline_histogram(q / step + reach, u / step + reach, 2 * reach + 1, 2 * reach + 1)[0]
     mass = (counts + counts.flip(1)) / (2 * _DENSITY_POINTS)
     axis = step * torch.arange(-reach, reach + 1).double()
     if sigma:

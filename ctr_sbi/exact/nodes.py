@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ctr_sbi.exact.binning import MARGIN
+
 _MU_CLUSTERING = 1.5
 B_NODES = 129
 
@@ -35,14 +37,18 @@ class Nodes:
     turn_cells: int
     points: int
 
+    @property
+    def reach(self) -> int:
+        return self.half_bins + MARGIN
+
     @functools.cached_property
     def bins(self) -> Tensor:
         """(K, 2): the (q, |u|) bins that a facet can reach, in steps, from the centre outwards."""
-        reach = self.half_bins + 1
+        reach = self.reach
         square = torch.cartesian_prod(torch.arange(-reach, reach + 1), torch.arange(reach + 1))
         radius = square.double().norm(dim=1)
         order = radius.argsort(stable=True)
-        return square[order][radius[order] <= self.half_bins + 1.5]
+        return square[order][radius[order] <= self.half_bins + 1.5 * math.sqrt(2)]
 
     @property
     def mu(self) -> Tensor:

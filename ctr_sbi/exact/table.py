@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ctr_sbi.exact.binning import spline_histogram
 from ctr_sbi.exact.nodes import Nodes
 from ctr_sbi.simulators import Curve
 from ctr_sbi.simulators.hanle import scatter, sine, unit_vector
@@ -75,7 +76,7 @@ def _cell_weights(nodes: Nodes, low: float, high: float) -> Tensor:
 def _histograms(
     nodes: Nodes, curve: Curve, low: float, high: float, sobol: torch.quasirandom.SobolEngine
 ) -> Tensor:
-    """(strength, turn, bin): linearly binned facets in each cell of one ring."""
+    """(strength, turn, bin): the facets in each cell of one ring."""
     uniform = sobol.draw(nodes.turn_cells * nodes.points).T.reshape(4, nodes.turn_cells, -1)
     cell = torch.arange(nodes.turn_cells)[:, None]
     turn = (cell + uniform[3]) * (math.pi / 2 / nodes.turn_cells)
@@ -83,34 +84,13 @@ def _histograms(
     direction = unit_vector(2 * uniform[0] - 1, turn + 2 * math.pi * uniform[1])
     anisotropy = curve.anisotropy(normal[2]) * (nodes.half_bins / curve.largest_polarization)
 
-    reach = nodes.half_bins + 1
-    rows, columns = 2 * reach + 1, reach + 1
-    kept = (nodes.bins[:, 0] + reach) * columns + nodes.bins[:, 1]
+    rows, columns = 2 * nodes.reach + 1, nodes.reach + 2
+    kept = (nodes.bins[:, 0] + nodes.reach) * columns + nodes.bins[:, 1] + 1
     histograms = []
     for strength in nodes.strengths.float():
         q, u = scatter(normal, direction, strength, anisotropy)
-        counts = linear_histogram(q + reach, u.abs(), rows, columns)
+        counts = spline_histogram(q + nodes.reach, u.abs() + 1, rows, columns)
+        # What spilled to u = -1 bin belongs to |u| = 1.
+        counts[..., 2] += counts[..., 0]
         histograms.append(counts.flatten(1).index_select(1, kept))
     return torch.stack(histograms)
-
-
-def linear_histogram(x: Tensor, y: Tensor, rows: int, columns: int) -> Tensor:
-    """Points (S, P) in units of bins -> (S, rows, columns), each shared among four bins.
-
-    Sharing keeps the mean and adds 1/6 of a squared bin to the variance. The points must lie
-    inside: 0 <= x < rows - 1 and 0 <= y < columns - 1.
-    """
-    corner = x.long() * columns + y.long()
-    dx, dy = x.frac(), y.frac()
-    both = dx * dy
-    counts = x.new_zeros(len(x), rows * columns)
-    shares = (1 - dx - dy + both, dy - both, dx - both, both)
-    for step, share in zip((0, 1, columns, columns + 1), shares, strict=True):
-        counts[:, step:].scatter_add_(1, corner, share.clamp_min_(0))
-    return counts.view(-1, rows, columns)
-
-
-def noise_weights(values: Tensor, centres: Tensor, sigma: Tensor, step: float) -> Tensor:
-    """(N, K): the log of the Gaussian that turns linearly binned counts into a noisy density."""
-    variance = (sigma**2 - step**2 / 6)[:, None]
-    return -0.5 * ((values[:, None] - centres) ** 2 / variance + (2 * math.pi * variance).log())

@@ -222,11 +222,16 @@ def _noise(values: dict[str, np.ndarray], sigma: float | None, notes: list[str])
         noise = np.sqrt(np.mean(columns**2, 0)) if len(columns) > 1 else columns[0]
         if len(columns) > 1:
             notes.append("sigma is the root mean square of the noise columns.")
-    # Noise alone makes this ratio 1.2, and a wrong unit a hundredth of that.
-    ratio = np.median(np.hypot(values["q"], values["u"]) / noise)
-    if len(noise) >= 5 and ratio < 0.2:
-        raise InputError(
-            "q and u scatter far less than sigma says that they must, so their units differ. "
-            "Give each column's unit in the header, as in sigma [%]."
-        )
+    _check_scatter(values, noise)
     return noise
+
+
+def _check_scatter(values: dict[str, np.ndarray], noise: np.ndarray) -> None:
+    """Noise alone gives a median |q| of 0.67 sigma; a column in a wrong unit gives far less."""
+    for role in "qu":
+        scatter = np.median(np.abs(values[role]) / noise)
+        if len(noise) >= 10 and scatter < 0.08:
+            raise InputError(
+                f"{role.upper()}/I scatters far less than sigma says that it must, so their units "
+                "differ, or it holds no noise. Give each column's unit in the header, as in q [%]."
+            )

@@ -78,6 +78,13 @@ def to_percent(columns: dict[str, Column], unit: str | None, preamble: str) -> P
         remarks = result.notes if taken == "percent" else result.warnings
         remarks.append(f"The file gives no unit; the values were read as {taken}.")
     result.values = {role: c.values * (factors[role] or shared) for role, c in ratios.items()}
+    for role, values in result.values.items():
+        guessed = role.startswith("sigma") and factors[role] is None
+        if guessed and not _within(float(np.median(values)), POSSIBLE_NOISE):
+            raise InputError(
+                f"{ratios[role].name!r} has no unit, and is no possible noise in that of Q/I. "
+                "Give its unit in the header, as in sigma [%]."
+            )
     return result
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ctr_sbi.cache import Arrays, cached
 from ctr_sbi.errors import InputError
-from ctr_sbi.exact.table import linear_histogram
+from ctr_sbi.exact.binning import MARGIN, spline_histogram
 from ctr_sbi.files.binary import parsing
 from ctr_sbi.simulators.structured import FWHM_PER_SIGMA
 
@@ -55,15 +55,15 @@ def _build(path: Path, psf_fwhm: float, step: float) -> Arrays:
         stokes = _blurred(stokes, [psf_fwhm / _pixel_scale(header, axis) for axis in (2, 1)])
     ratios = 100 * stokes[1:] / stokes[0]
     points = ratios.reshape(2, -1) / step
-    first = np.floor(points.min(1))
-    shape = (np.floor(points.max(1)) - first + 2).tolist()
+    first = np.floor(points.min(1)) - MARGIN
+    shape = (np.floor(points.max(1)) - first + MARGIN + 1).tolist()
     if math.prod(shape) > _MOST_BINS:
         raise InputError(
             f"Its polarization reaches {np.abs(ratios).max():.3g} %, too wide a range for this "
             "noise. The planes must be I, Q and U in one unit, not ratios."
         )
     x, y = torch.from_numpy(points - first[:, None])[:, None]
-    mass = linear_histogram(x, y, *map(int, shape))[0] / x.numel()
+    mass = spline_histogram(x, y, *map(int, shape))[0] / x.numel()
     samples = min(_independent_samples(plane) for plane in ratios)
     return {"mass": mass.float().numpy(), "first": first, "samples": np.array(samples)}
 

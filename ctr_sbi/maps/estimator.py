@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.exact.table import noise_weights
+from ctr_sbi.exact.binning import ADDED_VARIANCE, noise_weights
 from ctr_sbi.inference.box import Box
 from ctr_sbi.inference.density import Density
 from ctr_sbi.inference.domain import Domain
@@ -119,7 +119,9 @@ class _Maps:
             signal[:, here] = torch.stack(
                 [each.q[bins // len(each.u)], each.u[bins % len(each.u)]]
             ).float()
-        return add_noise(signal, (sigma**2 - self.step(sigma) ** 2 / 6).sqrt(), generator, signal)
+        return add_noise(
+            signal, (sigma**2 - ADDED_VARIANCE * self.step(sigma) ** 2).sqrt(), generator, signal
+        )
 
 
 class _MapSurface(Surface):

@@ -28,7 +28,7 @@ def _name(a: float, field: float) -> str:
 
 def centre_to_limb() -> Figure:
     figure, axes = panels(2, 2, height=3.2, width=9)
-    mu = torch.linspace(0, 1, 41) ** 1.3
+    mu = (torch.linspace(0, math.pi / 2, 33).sin() ** 2).clamp_max(1)
     fields, corrugations = [*range(0, 101, 5), _INF], [-_INF, *range(-10, 21, 2), _INF]
     families = {
         "a = ∞; B from 0 to 100 G in steps of 5": [(_INF, field) for field in fields],
@@ -78,7 +78,8 @@ def slits() -> Figure:
     means = (mean_curve(mu, _theta(5, 50)), 0 * mu)
     for row, slit in enumerate(_example_slits()):
         for axis, name, values, mean in zip(axes[2 * row :], "QU", (slit.q, slit.u), means):  # noqa: B905
-            axis.errorbar(slit.mu, values, _SIGMA if row == 0 else None, fmt="k.", ms=4, lw=0.8)
+            bars = _SIGMA if row == 0 else None
+            axis.errorbar(slit.mu.numpy(), values.numpy(), bars, fmt="k.", ms=4, lw=0.8)
             axis.plot(mu, mean, color=ACCENT)
             axis.set(
                 xlabel="mu", ylabel=f"{name}/I (%)", ylim=(-0.6, 0.6), title=f"N = {len(slit)}"

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: demo test lint benchmark
+
+demo: $(INSTALLED)
+	$(BIN)/ctr-sbi simulate --a 5 --field 50 --pixels 200 --out demo/slit.csv --overwrite
+	$(BIN)/ctr-sbi infer demo/slit.csv --out demo --overwrite
+
+test: $(INSTALLED)
+	$(BIN)/pytest -q -n 2
+
+# mypy cannot follow the mapping of simulators/ into the package, so it gets a tree of links.
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed/ctr_sbi
+	ln -s "$(CURDIR)"/ctr_sbi/* "$(CURDIR)"/simulators build/typed/ctr_sbi/
+	ln -s "$(CURDIR)"/benchmarks "$(CURDIR)"/examples "$(CURDIR)"/scripts build/typed/
+	cd build/typed && "$(CURDIR)"/$(BIN)/mypy --config-file "$(CURDIR)"/pyproject.toml \
+		--cache-dir "$(CURDIR)"/.mypy_cache ctr_sbi benchmarks examples scripts
+	cd build/typed && "$(CURDIR)"/$(BIN)/lint-imports --config "$(CURDIR)"/pyproject.toml --no-cache
+
+benchmark: $(INSTALLED)
+	$(BIN)/python -m benchmarks.speed
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@

@@ -1,0 +1,56 @@
+import os
+from dataclasses import dataclass
+
+import pytest
+import torch
+from helpers import SLITS
+from hypothesis import settings
+
+import ctr_sbi
+from ctr_sbi.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache_and_one_thread(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ.update(CTR_SBI_CACHE=str(shared / "cache"), OMP_NUM_THREADS="1")
+    torch.set_num_threads(1)
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def exact():
+    return ctr_sbi.ExactLikelihood()
+
+
+@pytest.fixture(scope="session")
+def clasp():
+    return ctr_sbi.load("clasp")
+
+
+@pytest.fixture(scope="session")
+def paper_slit():
+    return ctr_sbi.read_slit(SLITS / "paper_n200.csv")

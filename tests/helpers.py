@@ -1,0 +1,51 @@
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from ctr_sbi import Slit
+from ctr_sbi.simulators import CTR, field_to_b
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+SLITS = DATA / "slits"
+INF = math.inf
+B_50 = float(field_to_b(torch.tensor(50.0)))
+
+
+def approx(expected, **tolerance):
+    """pytest.approx, which by itself cannot take a tensor as the expected value."""
+    return pytest.approx(expected.tolist() if torch.is_tensor(expected) else expected, **tolerance)
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def simulate(theta=(5, B_50), pixels=200, sigma=0.05, seed=0, mu=(0.1, 0.9), simulator=None):
+    mu = torch.linspace(*mu, pixels)
+    theta = torch.tensor([theta], dtype=torch.float32)
+    q, u = (simulator or CTR()).simulate(theta, mu, sigma, seeded(seed))
+    return Slit(mu, q[0], u[0], sigma)
+
+
+def changed(slit, **columns):
+    return Slit(**{name: getattr(slit, name) for name in ("mu", "q", "u", "sigma")} | columns)
+
+
+def width(row):
+    """Half of the 68 % interval of a summary's row."""
+    return (row["interval_68"][1] - row["interval_68"][0]) / 2
+
+
+def share_tolerance(share, count):
+    """Four standard errors of a binomial share."""
+    return 4 * math.sqrt(share * (1 - share) / count)
+
+
+def run_python(*arguments, cwd):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)

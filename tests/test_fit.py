@@ -1,0 +1,46 @@
+import pytest
+import torch
+from helpers import SLITS, changed, seeded, share_tolerance, simulate
+
+import ctr_sbi
+from ctr_sbi.inference import posterior as posterior_module
+
+
+def spiked(slit):
+    return changed(slit, u=slit.u.index_fill(0, torch.tensor([16]), 2.0))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "phrase"),
+    [
+        (lambda slit: changed(slit, q=2 * slit.q, u=2 * slit.u), "amplitude is larger"),
+        (lambda slit: changed(slit, u=slit.u + 0.1), "U/I has an offset of about +0."),
+        (spiked, "outliers in row 17."),
+    ],
+)
+def test_each_fault_is_caught_and_named(clasp, spoil, phrase):
+    fits = [clasp.infer(spoil(simulate(seed=seed))).fit for seed in range(40)]
+    assert sum(fit.p_value < 0.01 and phrase in " ".join(fit.warnings) for fit in fits) >= 37
+
+
+def test_correlated_neighbours_point_to_the_other_checkpoint(clasp):
+    slit = ctr_sbi.read_slit(SLITS / "correlated.csv")
+    shuffled = changed(slit)[torch.randperm(len(slit), generator=seeded())]
+    for each in (slit, shuffled):
+        assert "clasp-psf" in clasp.infer(each).fit.warnings[-1]
+
+
+@pytest.mark.parametrize(("pixels", "count"), [(1, 50), (10, 200), (200, 200)])
+def test_false_alarms_are_rare(clasp, pixels, count):
+    truths = clasp.simulator.prior.base_dist.icdf(torch.rand(count, 2, generator=seeded()))
+    slits = (simulate(theta, pixels, seed=n + 1) for n, theta in enumerate(truths.tolist()))
+    alarms = sum(posterior.fit.p_value < 0.01 for posterior in clasp.infer_many(slits))
+    assert alarms / count <= 0.01 + share_tolerance(0.01, count)
+
+
+def test_the_library_checks_the_fit_only_when_asked(clasp, paper_slit, monkeypatch):
+    calls = []
+    monkeypatch.setattr(posterior_module, "check_fit", lambda *arguments: calls.append(1) or "fit")
+    posterior = clasp.infer(paper_slit)
+    assert posterior.summary() and not posterior.warnings and not calls
+    assert (posterior.fit, posterior.fit, calls) == ("fit", "fit", [1])

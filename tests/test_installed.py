@@ -1,0 +1,52 @@
+"""The built wheel, used from a folder that holds a user's own simulators.py and conf/."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT, SLITS, run_python
+
+SOURCES = ("ctr_sbi", "simulators", "conf", "checkpoints")
+
+
+def test_the_wheel_infers_trains_and_takes_a_simulator_of_ones_own(tmp_path):
+    source, site, work = (tmp_path / name for name in ("source", "site", "work"))
+    for name in SOURCES:
+        shutil.copytree(ROOT / name, source / name)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    options = ("--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", site)
+    install = run_python("-m", "pip", "install", *options, source, cwd=tmp_path)
+    assert install.returncode == 0, install.stderr
+    assert {path.name for path in site.iterdir() if "dist-info" not in path.name} == {
+        "bin",
+        "ctr_sbi",
+    }
+    (work / "conf").mkdir(parents=True)
+    for trap in ("simulators.py", "conf/__init__.py", "conf/train.yaml"):
+        (work / trap).write_text("raise SystemExit('shadowed')")
+    shutil.copy(ROOT / "examples" / "lognormal.py", work)
+
+    def run(*arguments):
+        program = "import ctr_sbi.cli as c, sys; assert sys.argv.pop(1) in c.__file__; c.main()"
+        command = [sys.executable, "-c", program, str(site), *map(str, arguments)]
+        environment = os.environ | {"PYTHONPATH": str(site)}
+        done = subprocess.run(command, cwd=work, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    slit = SLITS / "paper_n200.csv"
+    assert "field_gauss" in run("infer", slit)
+    assert run("train", "+experiment=smoke").splitlines()[-1].startswith("Checkpoint: ")
+    assert len(list(work.glob("outputs/smoke/*/report.html"))) == 1
+
+    own = ("simulator._target_=lognormal.LogNormalCTR", "out=own.safetensors")
+    assert "Passed." in run("train", "+experiment=own_model", *own)
+    options = ("--checkpoint", "own.safetensors", "--trust-simulator", "--json", "--out", "out")
+    result = json.loads(run("infer", slit, *options))
+    assert list(result["parameters"]) == ["a", "log_field", "spread"]
+    assert result["parameters"]["log_field"]["median"] == pytest.approx(1.7, abs=0.4)
+    assert result["fit"]["p_value"] > 0.01

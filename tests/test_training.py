@@ -1,0 +1,146 @@
+import json
+import textwrap
+
+import pytest
+import torch
+from helpers import ROOT, SLITS, run_python
+
+import ctr_sbi
+from ctr_sbi.neural.checkpoint import read_checkpoint
+from ctr_sbi.simulators import Curve
+
+TINY = ("steps=30", "batch_pixels=256", "save_every=10", "report=none")
+SCRIPT = ROOT / "scripts" / "train.py"
+
+
+@pytest.fixture
+def train(cli, tmp_path):
+    def train(folder, *overrides, experiment="smoke"):
+        outcome = cli(
+            "train", f"+experiment={experiment}", *TINY, f"hydra.run.dir=runs/{folder}", *overrides
+        )
+        outcome.checkpoint = next((tmp_path / "runs" / folder).glob("*.safetensors"), None)
+        return outcome
+
+    return train
+
+
+def digest(outcome):
+    return read_checkpoint(outcome.checkpoint)[1]["weights_sha256"]
+
+
+def write_simulator(path, body):
+    header = (
+        "import os, torch\nfrom ctr_sbi.simulators import CTR\nclass Model(CTR):\n    calls = 0\n"
+    )
+    method = "def simulate(self, *arguments):\n    q, u = super().simulate(*arguments)\n"
+    method += "    self.calls += 1\n"
+    path.write_text(header + textwrap.indent(f"{method}    {body}\n    return q, u\n", "    "))
+    return f"simulator._target_={path.stem}.Model"
+
+
+@pytest.mark.parametrize(
+    "experiment", [p.stem for p in (ROOT / "conf" / "experiment").glob("*.yaml")]
+)
+def test_every_experiment_trains_and_infers(train, experiment):
+    outcome = train("run", "steps=3", experiment=experiment)
+    assert outcome.status == 0 and outcome.checkpoint.name in outcome.out.splitlines()[-1]
+    estimator = ctr_sbi.load(outcome.checkpoint)
+    assert estimator.infer(ctr_sbi.read_slit(SLITS / "correlated.csv")).sample(3).isfinite().all()
+    assert estimator.metadata["config"]["steps"] == 3
+
+
+def test_the_seed_fixes_the_weights_even_across_an_interruption(train):
+    whole = train("whole")
+    assert digest(whole) != digest(train("other", "seed=1"))
+    assert train("cut", "+trainer.max_steps=15").checkpoint is None
+    resumed = train("resumed", "resume=true")
+    assert digest(resumed) == digest(whole)
+    assert "No saved run" in train("unrelated", "resume=true", "seed=5").err
+    assert "resume=true" in train("cut").err
+
+
+def test_a_checkpoint_is_overwritten_only_when_asked(train, tmp_path):
+    (tmp_path / "mine.safetensors").write_text("precious")
+    assert "overwrite=true" in train("first", "out=mine.safetensors").err
+    assert (tmp_path / "mine.safetensors").read_text() == "precious"
+    assert train("second", "out=mine.safetensors", "overwrite=true").status == 0
+    assert ctr_sbi.load(tmp_path / "mine.safetensors").name == "smoke"
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_good_state(train, tmp_path):
+    outcome = train(
+        "run",
+        write_simulator(tmp_path / "breaks.py", "q = q * (float('nan') if self.calls > 27 else 1)"),
+    )
+    assert (
+        outcome.status == 2
+        and "not finite at step 25" in outcome.err
+        and outcome.checkpoint is None
+    )
+    state = torch.load(tmp_path / "runs" / "run" / "last.ckpt", weights_only=True)
+    assert state["global_step"] == 20 and all(
+        w.isfinite().all() for w in state["state_dict"].values()
+    )
+
+
+def test_a_curve_of_ones_own_travels_in_the_checkpoint(train, cli, tmp_path):
+    falc = Curve.falc()
+    rows = "\n".join(f"{mu},{1.2 * q}" for mu, q in zip(falc.mu, falc.q, strict=True))
+    (tmp_path / "curve.csv").write_text(f"mu,q\n{rows}")
+    checkpoint = train("run", "curve=curve.csv").checkpoint
+    assert ctr_sbi.load(checkpoint).simulator.curve.q == pytest.approx(1.2 * falc.q)
+    by_checkpoint, by_curve = (
+        json.loads(
+            cli("infer", SLITS / "paper_n10.csv", "--method", "exact", "--json", *option).out
+        )
+        for option in (("--checkpoint", checkpoint), ("--curve", "curve.csv"))
+    )
+    assert by_checkpoint == by_curve
+
+
+@pytest.mark.parametrize(
+    ("override", "phrase"),
+    [
+        ("stepz=3", "stepz"),
+        ("+stepz=3", "stepz"),
+        ("steps=many", "steps must be"),
+        ("steps", "Bad override"),
+        ("network=huge", "huge"),
+        ("network.width=0", "network.width"),
+        ("domain.sigma=[0.2,0.1]", "domain.sigma"),
+        ("domain.psf_fwhm=[1,2]", "clasp_psf"),
+        ("simulator._target_=nowhere.Model", "nowhere"),
+        ("trainer.accelerator=abacus", "abacus"),
+    ],
+)
+def test_a_bad_override_gets_one_message(train, override, phrase):
+    outcome = train("run", override)
+    assert outcome.status == 2 and phrase in outcome.err and "Traceback" not in outcome.err
+
+
+def test_a_simulator_that_ignores_its_generator_is_refused(train, tmp_path):
+    assert (
+        "generator"
+        in train("run", write_simulator(tmp_path / "noisy.py", "q = q + torch.rand(1)")).err
+    )
+
+
+def test_two_ranks_see_different_slits(tmp_path):
+    record = "print(float(q.sum()), file=open(f'rank{os.environ.get(\"LOCAL_RANK\", 0)}', 'a'))"
+    overrides = (
+        write_simulator(tmp_path / "spy.py", record),
+        "trainer.devices=2",
+        "trainer.strategy=ddp",
+    )
+    run = run_python(SCRIPT, "+experiment=smoke", *TINY, *overrides, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    # The first two calls of each are the trial of the simulator.
+    sums = [x for rank in "01" for x in (tmp_path / f"rank{rank}").read_text().split()[2:]]
+    assert len(set(sums)) == len(sums) == 60
+    assert len(list(tmp_path.rglob("*.safetensors"))) == 1
+
+
+def test_a_sweep_gives_each_run_its_own_checkpoint(cli, tmp_path):
+    assert cli("train", "--multirun", "+experiment=smoke", *TINY, "seed=1,2").status == 0
+    assert {read_checkpoint(path)[1]["seed"] for path in tmp_path.rglob("*.safetensors")} == {1, 2}
