@@ -17,7 +17,8 @@ settings.load_profile("seeded")
 def own_cache_and_one_thread(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ.update(CTR_SBI_CACHE=str(shared / "cache"), OMP_NUM_THREADS="1")
+    os.environ.setdefault("CTR_SBI_CACHE", str(shared / "cache"))
+    os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
 

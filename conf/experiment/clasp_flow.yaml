@@ -4,7 +4,7 @@ defaults:
   - override /network: flow
 
 name: clasp-flow
-steps: 16000
+steps: 14000
 learning_rate: 4.0e-3
 domain:
   pixels: [1, 400]

@@ -46,7 +46,7 @@ class Training(lightning.LightningModule):
         self, network: Network, simulator: Simulator, domain: Domain, recipe: Mapping[str, Any]
     ) -> None:
         super().__init__()
-        self.network, self.simulator, self.domain = network, simulator, domain
+        self.network, self.simulator, self.domain = network.train(), simulator, domain
         self.recipe = dict(recipe)
         self._recent_loss: float | None = None
 

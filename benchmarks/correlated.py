@@ -1,0 +1,114 @@
+"""clasp-psf on CLASP-like slits, beside the methods for independent pixels.
+
+Arguments name further checkpoints to compare, such as one trained for another time.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import ctr_sbi
+from benchmarks.common import mean_and_error, start, table
+from ctr_sbi import Posterior, Slit
+from ctr_sbi.inference.layouts import SOLAR_RADIUS, Layout
+from ctr_sbi.inference.model import prior_box
+from ctr_sbi.simulators import StructuredCTR
+from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
+
+SLITS = 2000
+_BOX = prior_box(StructuredCTR())
+_LEVELS = torch.tensor([0.05, 0.16, 0.84, 0.95])
+_HEADER = ["68 %: a", "68 %: b", "90 %: a", "90 %: b", "Width: a", "Width: b", "ln p(a, b)"]
+
+Method = Callable[[Tensor, Slit], Posterior]
+
+
+def clasp_like(
+    simulator: StructuredCTR, count: int, generator: torch.Generator
+) -> tuple[Tensor, list[Slit]]:
+    inside_limb = 7 + CLASP_PIXEL_SCALE * torch.arange(335)
+    mu = (1 - (1 - inside_limb / SOLAR_RADIUS) ** 2).sqrt().expand(count, -1)
+    instrument = {"psf_fwhm": CLASP_PSF_FWHM, "pixel_scale": CLASP_PIXEL_SCALE}
+    truths = _BOX.sample(count, generator)
+    return truths, Layout(mu, torch.full_like(mu, 0.05), instrument).slits(
+        simulator, truths, generator
+    )
+
+
+def score(draws: Tensor, truth: Tensor, log_prob: float) -> list[float]:
+    ends = draws[:, :2].quantile(_LEVELS, 0)
+    inside = [(ends[low] < truth[:2]) & (truth[:2] < ends[3 - low]) for low in (1, 0)]
+    return [*torch.cat([*inside, ends[3] - ends[0]]).tolist(), log_prob]
+
+
+def marginal_log_prob(posterior: Posterior, truth: Tensor, generator: torch.Generator) -> float:
+    """ln p(a, b). Nuisances are integrated by Monte Carlo, whose noise can only lower the mean."""
+    if len(posterior.parameter_names) == 2:
+        return float(posterior.log_prob(truth[:2]))
+    theta = _BOX.sample(1000, generator)
+    theta[:, :2] = truth[:2]
+    volume = float((_BOX.high - _BOX.low)[2:].prod())
+    return float(posterior.log_prob(theta).logsumexp(0)) + math.log(volume / len(theta))
+
+
+def scores(
+    method: Method, truths: Tensor, slits: Sequence[Slit], generator: torch.Generator
+) -> np.ndarray:
+    rows = []
+    for truth, slit in zip(truths, slits, strict=True):
+        posterior = method(truth, slit)
+        log_prob = marginal_log_prob(posterior, truth, generator)
+        rows.append(score(posterior.sample(500, generator), truth, log_prob))
+    return np.array(rows)
+
+
+def summarized(label: str, values: np.ndarray) -> list:
+    means = values.mean(0)
+    return [
+        label,
+        *(f"{x:.3f}" for x in means[:4]),
+        f"{means[4]:.2f}",
+        f"{means[5]:.3f}",
+        mean_and_error(values[:, 6], 2),
+    ]
+
+
+def network(name: str) -> Method:
+    estimator = ctr_sbi.load(name)
+    return lambda _, slit: estimator.infer(slit)
+
+
+def main() -> None:
+    generator, exact = start(), ctr_sbi.ExactLikelihood()
+    truths, slits = clasp_like(StructuredCTR(), SLITS, generator)
+
+    def thinned(truth: Tensor, slit: Slit) -> Posterior:
+        length = max(10 ** float(truth[2]), CLASP_PSF_FWHM)
+        return exact.infer(slit[:: math.ceil(length / CLASP_PIXEL_SCALE)])
+
+    methods: dict[str, Method] = {
+        f"`{name}`": network(name) for name in ("clasp-psf", *sys.argv[1:])
+    }
+    methods |= {"exact, all pixels": lambda _, slit: exact.infer(slit), "exact, thinned": thinned}
+    results = {label: scores(method, truths, slits, generator) for label, method in methods.items()}
+    flat = _BOX.sample(20_000, generator)
+    results["the prior"] = np.array([score(flat, truth, -math.log(30)) for truth in truths])
+    table(["Method", *_HEADER], (summarized(*pair) for pair in results.items()))
+
+    thirds = (3 * _BOX.to_unit(truths)[:, 2]).long().numpy()
+    ends = 10 ** np.linspace(*_BOX.ranges["log_length"], 4)
+    parts = {
+        f"length {ends[n]:.2g} to {ends[n + 1]:.2g} arcsec": results["`clasp-psf`"][thirds == n]
+        for n in range(3)
+    }
+    unseen = clasp_like(StructuredCTR(textures=["voronoi"]), SLITS // 2, generator)
+    parts["Voronoi texture, never trained on"] = scores(methods["`clasp-psf`"], *unseen, generator)
+    table(["`clasp-psf` on", *_HEADER], (summarized(*pair) for pair in parts.items()))
+
+
+if __name__ == "__main__":
+    main()

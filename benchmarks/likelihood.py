@@ -1,0 +1,112 @@
+"""The exact likelihood: its own accuracy, the error of its estimate, and what factorizing costs."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.common import PAPER_THETA, fresh_slits, mean_and_error, start, table
+from ctr_sbi import ExactLikelihood, Posterior, Slit
+from ctr_sbi.diagnostics.divergence import divergence
+from ctr_sbi.inference.density import GridDensity
+from ctr_sbi.simulators import Curve
+from ctr_sbi.simulators.facets import facet_polarization, visible_normals
+
+_FACETS = 8192
+
+
+def brute_force(slit: Slit, a: Tensor, b: Tensor, seed: int) -> Tensor:
+    """ln L on a x b, from facets simulated anew at each theta. No histogram, no interpolation."""
+    engine = torch.quasirandom.SobolEngine(5, scramble=True, seed=seed)
+    total = torch.zeros(len(a), len(b), dtype=torch.float64)
+    for mu, q, u, sigma in torch.stack([slit.mu, slit.q, slit.u, slit.sigma], 1).float():
+        uniform = engine.draw(_FACETS).T[:, None].expand(-1, len(a), -1)
+        normal = visible_normals(uniform[0], uniform[1], a.float()[:, None], mu)
+        for column, value in enumerate(b.float()):
+            model = facet_polarization(normal, uniform[2:], value, Curve.falc())
+            squared = ((model[0] - q) ** 2 + (model[1] - u) ** 2) / sigma**2
+            total[:, column] += (-squared / 2).clamp_min(-60).exp().mean(1).log()
+    return total
+
+
+def _kl(first: Tensor, second: Tensor) -> float:
+    p, q = (values.flatten().log_softmax(0) for values in (first, second))
+    return float(p.exp() @ (p - q))
+
+
+def against_brute_force(generator: torch.Generator) -> Iterator[list]:
+    exact = ExactLikelihood()
+    cases = [(PAPER_THETA, 0.05), ((-4, 0.15), 0.05), ((15, 0.97), 0.05), (PAPER_THETA, 0.01)]
+    for theta, sigma in cases:
+        (slit,) = fresh_slits(1, 200, generator, theta=theta, sigma=sigma)[1]
+        ends = exact.infer(slit).sample(4000, generator).quantile(torch.tensor([0.002, 0.998]), 0)
+        a, b = (torch.linspace(low, high, 8) for low, high in ends.T.tolist())
+        first, second = (brute_force(slit, a, b, seed) for seed in (1, 2))
+        tabled = exact.likelihood(slit).log(torch.cartesian_prod(a, b))
+        # The mean of two runs has a quarter of the variance of their difference.
+        figures = (_kl((first + second) / 2, tabled), _kl(first, second) / 4)
+        yield [f"({theta[0]:g}, {theta[1]:.2f})", sigma, *(f"{x:.4f}" for x in figures)]
+
+
+def against_a_finer_table(generator: torch.Generator) -> Iterator[list]:
+    exact = ExactLikelihood()
+    usual = exact._nodes_for(fresh_slits(1, 1, generator, sigma=0.025)[1][0])
+    finer = replace(
+        usual,
+        half_bins=42,
+        field_step=0.3,
+        field_steps=13,
+        angles=45,
+        tilt_cells=200,
+        turn_cells=80,
+    )
+    for pixels, sigma, mu in [
+        (200, 0.05, (0.1, 0.9)),
+        (2000, 0.05, (0, 0.05)),
+        (2000, 0.05, (0.99, 1)),
+        (2000, 0.02, (0, 1)),
+        (20_000, 0.05, (0, 1)),
+        (20_000, 0.5, (0, 1)),
+    ]:
+        kl = []
+        for slit in fresh_slits(
+            30 if pixels <= 2000 else 10, pixels, generator, sigma=sigma, mu=mu
+        )[1]:
+            density = GridDensity(exact._surface_on(finer, slit), exact._prior)
+            reference = Posterior(density, exact._prior, slit, None, "exact", [])
+            kl.append(divergence(reference, exact.infer(slit)).kl)
+        yield [pixels, sigma, f"{mu[0]} to {mu[1]}", mean_and_error(kl), f"{max(kl):.4f}"]
+
+
+def by_pixel_count(generator: torch.Generator) -> Iterator[list]:
+    exact, factorized = ExactLikelihood(), ExactLikelihood(factorized=True)
+    for pixels, count in ((10, 500), (50, 500), (200, 500), (1000, 200)):
+        slits = fresh_slits(200, pixels, generator, theta=PAPER_THETA)[1]
+        estimates = torch.stack([exact.likelihood(slit).maximum for slit in slits])
+        errors = (estimates - torch.tensor(PAPER_THETA)).square().mean(0).sqrt()
+        kl, covered = [], []
+        for truth, slit in zip(*fresh_slits(count, pixels, generator), strict=True):
+            pair = (exact.infer(slit), factorized.infer(slit))
+            kl.append(divergence(*pair).kl)
+            levels = (p.log_prob(p.sample(500, generator)) > p.log_prob(truth) for p in pair)
+            covered.append([float(level.float().mean()) < 0.9 for level in levels])
+        coverage = (mean_and_error(column, 3) for column in np.array(covered).T)
+        yield [pixels, f"{errors[0]:.2f}", f"{errors[1]:.3f}", mean_and_error(kl, 3), *coverage]
+
+
+def main() -> None:
+    generator = start()
+    table(
+        ["(a, b)", "sigma", "KL from brute force", "Its own noise"], against_brute_force(generator)
+    )
+    table(["Pixels", "sigma", "mu", "Mean KL", "Largest"], against_a_finer_table(generator))
+    header = ["Pixels", "Error of a", "Error of b", "KL of factorizing"]
+    table([*header, "90 % coverage, joint", "Factorized"], by_pixel_count(generator))
+    print(f"\nThe errors are root mean squares, each good to {1 / math.sqrt(400):.0%}.")
+
+
+if __name__ == "__main__":
+    main()
