@@ -20,7 +20,7 @@ lint: $(INSTALLED)
 	ln -s "$(CURDIR)"/benchmarks "$(CURDIR)"/examples "$(CURDIR)"/scripts build/typed/
 	cd build/typed && "$(CURDIR)"/$(BIN)/mypy --config-file "$(CURDIR)"/pyproject.toml \
 		--cache-dir "$(CURDIR)"/.mypy_cache ctr_sbi benchmarks examples scripts
-	cd build/typed && "$(CURDIR)"/$(BIN)/lint-imports --config "$(CURDIR)"/pyproject.toml --no-cache
+	cd build/typed && "$(CURDIR)"/$(BIN)/lint-imports "$(CURDIR)"/pyproject.toml --no-cache
 
 benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks.speed

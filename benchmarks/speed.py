@@ -57,7 +57,7 @@ def posteriors(generator: torch.Generator) -> Iterator[list]:
     slits = fresh_slits(100, 200, generator)[1]
     inputs = [baselines.stock_input(slit) for slit in slits]
     jobs = [lambda: [stock.sample((1000,), x=x, show_progress_bars=False) for x in inputs[:20]]]
-    jobs += [lambda e=e: [e.infer(s).sample(1000) for s in slits[:20]] for e in ours.values()]  # type: ignore[misc]
+    jobs += [lambda e=e: [e.infer(s).sample(1000) for s in slits[:20]] for e in ours.values()]
     times = [total / 20 for total in side_by_side(jobs, 7)]
 
     def stock_kl(slit: ctr_sbi.Slit) -> float:
@@ -98,7 +98,7 @@ def pieces(generator: torch.Generator, folder: Path) -> Iterator[list]:
         (sys.executable, "-c", "import torch"),
         (COMMAND, "--help"),
     ]
-    inferring, importing, helping = side_by_side([lambda c=c: process(*c) for c in commands], 5)  # type: ignore[misc]
+    inferring, importing, helping = side_by_side([lambda c=c: process(*c) for c in commands], 5)
     yield [
         "`ctr-sbi infer FILE`",
         f"{inferring:.2f} s, {inferring / importing:.2f} times `import torch`",
@@ -157,7 +157,7 @@ def scaling(generator: torch.Generator, folder: Path) -> Iterator[list]:
         file = write(slit, folder / "long.csv")
         parts = side_by_side(
             [lambda f=file: ctr_sbi.read_slit(f), lambda s=slit: exact.infer(s)], 2
-        )  # type: ignore[misc]
+        )
         runs = (
             process(COMMAND, "infer", file, "--method", method) for method in ("neural", "exact")
         )

@@ -71,16 +71,21 @@ class Slit:
         self.dropped = dict(dropped or {})
         self.notes, self.warnings = tuple(notes), tuple(warnings)
 
+    # Else one slit given in place of many would pass as slits of one pixel.
+    __iter__ = None
+
     def __len__(self) -> int:
         return len(self.mu)
 
     def __getitem__(self, keep: Tensor | slice) -> "Slit":
         """The pixels picked by a slice, a mask or a tensor of indices."""
-        index = torch.arange(len(self))[keep]
-        columns = (column[index] for column in (self.mu, self.q, self.u, self.sigma))
+        index = torch.arange(len(self))[keep].reshape(-1)
         return Slit(
-            *columns,
-            position=None if self.position is None else self.position[index],
+            self.mu[index],
+            self.q[index],
+            self.u[index],
+            self.sigma[index],
+            None if self.position is None else self.position[index],
             psf_fwhm=self.psf_fwhm,
             rows=self.rows[index.numpy()],
             dropped=self.dropped,

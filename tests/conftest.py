@@ -3,11 +3,11 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from helpers import SLITS
 from hypothesis import settings
 
 import ctr_sbi
 from ctr_sbi.cli import main
+from helpers import SLITS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -3,11 +3,11 @@ import json
 import pytest
 import safetensors.torch
 import torch
-from helpers import DATA, SLITS
 
 import ctr_sbi
 from ctr_sbi import InputError
 from ctr_sbi.neural import checkpoint
+from helpers import DATA, SLITS
 
 SHIPPED = checkpoint.shipped_checkpoints()
 STORED = json.loads((DATA / "format-1" / "expected.json").read_text())

@@ -6,9 +6,9 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import DATA, SLITS, run_python, width
 
 import ctr_sbi
+from helpers import DATA, SLITS, run_python, width
 
 SLIT = SLITS / "paper_n200.csv"
 

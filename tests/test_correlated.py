@@ -3,13 +3,13 @@ import math
 
 import pytest
 import torch
-from helpers import SLITS, changed, seeded, share_tolerance
 
 import ctr_sbi
 from ctr_sbi import InputError
 from ctr_sbi.inference.domain import Domain
 from ctr_sbi.inference.layouts import draw_layout
 from ctr_sbi.simulators import StructuredCTR, field_to_b
+from helpers import SLITS, changed, seeded, share_tolerance
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,6 @@ import shutil
 
 import pytest
 import torch
-from helpers import seeded, simulate
 from playwright.sync_api import sync_playwright
 
 import ctr_sbi
@@ -17,6 +16,7 @@ from ctr_sbi.inference.domain import Domain
 from ctr_sbi.inference.prior import Prior
 from ctr_sbi.neural.checkpoint import read_checkpoint, shipped_checkpoints, write_checkpoint
 from ctr_sbi.neural.networks import build_network
+from helpers import seeded, simulate
 
 SHORT_SLITS = Domain((5, 100), (0.04, 0.2), (0, 1))
 

@@ -7,11 +7,11 @@ import math
 
 import pytest
 import torch
-from helpers import DATA, SLITS, approx, changed, seeded, share_tolerance, simulate, width
 
 import ctr_sbi
 from ctr_sbi import ExactLikelihood, InputError, Posterior
 from ctr_sbi.diagnostics.divergence import divergence
+from helpers import DATA, SLITS, approx, changed, seeded, share_tolerance, simulate, width
 
 NETWORKS = ["clasp", "clasp-nle", "flow"]
 

@@ -3,7 +3,6 @@ import math
 
 import pytest
 import torch
-from helpers import B_50, SLITS, approx, changed, seeded, simulate, width
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributions import Beta, MultivariateNormal, Normal, Uniform
@@ -11,6 +10,7 @@ from torch.distributions import Beta, MultivariateNormal, Normal, Uniform
 import ctr_sbi
 from ctr_sbi import ExactLikelihood, InputError, Slit
 from ctr_sbi.simulators import CTR
+from helpers import B_50, SLITS, approx, changed, seeded, simulate, width
 
 EXPECTED = json.loads((SLITS / "expected.json").read_text())
 

@@ -1,9 +1,9 @@
 import pytest
 import torch
-from helpers import SLITS, changed, seeded, share_tolerance, simulate
 
 import ctr_sbi
 from ctr_sbi.inference import posterior as posterior_module
+from helpers import SLITS, changed, seeded, share_tolerance, simulate
 
 
 def spiked(slit):

@@ -1,14 +1,14 @@
 import math
 
-import appendix
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, INF
 from hypothesis import given
 from hypothesis import strategies as st
 
+import appendix
 from ctr_sbi.simulators import hanle_polarization
+from helpers import DATA, INF
 
 cosines, azimuths = st.floats(0, 1), st.floats(0, 2 * math.pi)
 fields = st.floats(0, 1e4) | st.just(INF)

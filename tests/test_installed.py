@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+
 from helpers import ROOT, SLITS, run_python
 
 SOURCES = ("ctr_sbi", "simulators", "conf", "checkpoints")
@@ -42,6 +43,7 @@ def test_the_wheel_infers_trains_and_takes_a_simulator_of_ones_own(tmp_path):
     assert "field_gauss" in run("infer", slit)
     assert run("train", "+experiment=smoke").splitlines()[-1].startswith("Checkpoint: ")
     assert len(list(work.glob("outputs/smoke/*/report.html"))) == 1
+    assert len(list(work.glob("outputs/smoke/*/validation.png"))) == 1
 
     own = ("simulator._target_=lognormal.LogNormalCTR", "out=own.safetensors")
     assert "Passed." in run("train", "+experiment=own_model", *own)

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 import torch
 from astropy.io import fits
-from helpers import SLITS, seeded, simulate, width
 from scipy.ndimage import gaussian_filter
 
 from ctr_sbi import InputError, ModelGrid, Slit
 from ctr_sbi.maps import cubes
 from ctr_sbi.simulators import CTR
+from helpers import SLITS, seeded, simulate, width
 
 SCALE = 0.5
 

@@ -4,7 +4,6 @@ import math
 
 import pytest
 import torch
-from helpers import B_50, INF, simulate, width
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -12,6 +11,7 @@ from scipy.integrate import quad
 from ctr_sbi import ExactLikelihood, mean_curve, polarization_density
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.simulators import CRITICAL_FIELD, Curve
+from helpers import B_50, INF, simulate, width
 
 MU = torch.linspace(0, 1, 101)
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-import writers
 from astropy import units
 from astropy.io import fits
 from astropy.table import MaskedColumn, QTable, Table
-from helpers import SLITS, run_python, simulate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import writers
 from ctr_sbi import InputError, Slit, read_slit
+from helpers import SLITS, run_python, simulate
 
 CLEAN = (SLITS / "paper_n50.csv").read_text()
 HEADER, *ROWS = CLEAN.splitlines()

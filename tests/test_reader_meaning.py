@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from astropy import units
-from helpers import simulate
 
 from ctr_sbi import InputError, read_slit
+from helpers import simulate
 
 SLIT = simulate(pixels=50)
 MU, Q, U, SIGMA = (column.numpy() for column in (SLIT.mu, SLIT.q, SLIT.u, SLIT.sigma))
@@ -52,6 +52,9 @@ def test_an_inferred_unit_is_stated():
     assert "fraction" in assert_same(scaled(0.01)).warnings[0]
     assert_same({"mu": MU, "q": Q / 100, "u": U / 100, "sigma [%]": SIGMA})
     assert_same({"mu": MU, "q": Q / 100, "u": U / 100}, unit="fraction", sigma=float(SIGMA[0]))
+    assert read_slit({"mu": MU, "q": Q / 50, "u": U / 50}, sigma=0.1).q.tolist() == pytest.approx(
+        2 * Q
+    )
 
 
 @pytest.mark.parametrize(
@@ -75,6 +78,7 @@ def test_an_inferred_unit_is_stated():
         (PLAIN | {"q": np.full(50, -999.0)}, {}, "50 for a fill value"),
         ({"theta": np.arccos(MU), "q": Q, "u": U, "sigma": SIGMA}, {}, "--angle-unit"),
         ({"x": 900 * MU, "y": 0 * MU, "q": Q, "u": U, "sigma": SIGMA}, {}, "--solar-radius"),
+        (PLAIN | {"i": 100 * BRIGHTNESS}, {}, "could be ratios"),
         (PLAIN, {"q_reference": "north"}, "--q-reference"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -86,7 +90,9 @@ def test_what_could_be_misread_is_refused(source, options, phrase):
 
 @pytest.mark.parametrize("level", [1e-9, 1, 100, 3e4])
 def test_stokes_columns_are_divided(level):
-    assert "divided" in assert_same(stokes(level)).notes[0]
+    slit = assert_same(stokes(level))
+    # A warning, where the same numbers could have been ratios.
+    assert "divided" in (slit.warnings if level in (1, 100) else slit.notes)[0]
     assert_same(stokes(level, **{"sigma [%]": SIGMA}))
 
 

@@ -2,7 +2,6 @@ import math
 
 import pytest
 import torch
-from helpers import seeded, share_tolerance, simulate, width
 from sbi.analysis import pairplot
 from sbi.diagnostics import check_sbc, run_sbc, run_tarp
 from sbi.inference import ImportanceSamplingPosterior
@@ -11,6 +10,7 @@ from sbi.utils.metrics import c2st
 import ctr_sbi
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.inference import mcmc
+from helpers import seeded, share_tolerance, simulate, width
 
 pytestmark = pytest.mark.filterwarnings("ignore:::sbi", "ignore::UserWarning")
 

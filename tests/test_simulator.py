@@ -2,12 +2,12 @@ import math
 
 import pytest
 import torch
-from helpers import INF, seeded
 from scipy import stats
 
 from ctr_sbi.simulators import CTR, Curve, StructuredCTR, b_to_field, field_to_b
 from ctr_sbi.simulators.facets import draw_visible_normals, normal_cosine
 from ctr_sbi.simulators.textures import TEXTURES
+from helpers import INF, seeded
 
 MU = torch.linspace(0, 1, 21)
 # With some dozens of seeded comparisons, a right simulator fails one in 1 of 300 choices of seeds.

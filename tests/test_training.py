@@ -3,11 +3,11 @@ import textwrap
 
 import pytest
 import torch
-from helpers import ROOT, SLITS, run_python
 
 import ctr_sbi
 from ctr_sbi.neural.checkpoint import read_checkpoint
 from ctr_sbi.simulators import Curve
+from helpers import ROOT, SLITS, run_python
 
 TINY = ("steps=30", "batch_pixels=256", "save_every=10", "report=none")
 SCRIPT = ROOT / "scripts" / "train.py"
@@ -106,6 +106,7 @@ def test_a_curve_of_ones_own_travels_in_the_checkpoint(train, cli, tmp_path):
         ("+stepz=3", "stepz"),
         ("steps=many", "steps must be"),
         ("steps", "Bad override"),
+        ("+domain.noise=1", "domain.noise"),
         ("network=huge", "huge"),
         ("network.width=0", "network.width"),
         ("domain.sigma=[0.2,0.1]", "domain.sigma"),
@@ -144,3 +145,24 @@ def test_two_ranks_see_different_slits(tmp_path):
 def test_a_sweep_gives_each_run_its_own_checkpoint(cli, tmp_path):
     assert cli("train", "--multirun", "+experiment=smoke", *TINY, "seed=1,2").status == 0
     assert {read_checkpoint(path)[1]["seed"] for path in tmp_path.rglob("*.safetensors")} == {1, 2}
+
+
+@pytest.mark.parametrize(
+    ("network", "count"), [("flow", 1), ("summed", 1), ("summed", 3), ("flow", 5), ("mixture", 4)]
+)
+def test_any_number_of_parameters(train, cli, tmp_path, network, count):
+    name = f"toy_{network}_{count}"
+    (tmp_path / f"{name}.py").write_text(
+        "import torch\n"
+        "class Toy:\n"
+        f"    parameter_names = list('vwxyz')[:{count}]\n"
+        f"    prior = torch.distributions.Uniform(-torch.ones({count}), torch.ones({count}))\n"
+        "    def simulate(self, theta, mu, sigma, generator):\n"
+        "        noise = (0.1 + sigma) * torch.randn(2, *mu.shape, generator=generator)\n"
+        "        return 0.3 * theta[:, :1] + noise[0], 0.3 * theta[:, -1:] + noise[1]\n"
+    )
+    checkpoint = train("run", f"simulator._target_={name}.Toy", f"network={network}").checkpoint
+    options = ("--checkpoint", checkpoint, "--trust-simulator", "--json", "--out", ".")
+    result = json.loads(cli("infer", SLITS / "paper_n10.csv", *options).out)
+    assert list(result["parameters"]) == list("vwxyz")[:count]
+    assert ("mcmc" in result) == (network == "mixture") and (tmp_path / "paper_n10.png").exists()

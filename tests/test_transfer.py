@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from helpers import B_50, DATA, simulate, width
 
 import ctr_sbi
 from ctr_sbi import InputError
 from ctr_sbi.simulators import CTR, Curve
 from ctr_sbi.transfer.atmosphere import read_atmosphere
 from ctr_sbi.transfer.solver import line_centre_polarization
+from helpers import B_50, DATA, simulate, width
 
 MU = np.array([0.1, 0.4, 0.8])
 

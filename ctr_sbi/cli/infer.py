@@ -1,5 +1,6 @@
 """ctr-sbi infer."""
 
+import inspect
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,9 +15,6 @@ from ctr_sbi.errors import InputError
 
 if TYPE_CHECKING:
     from ctr_sbi.inference.estimator import Estimator
-
-_READING = ("sigma", "unit", "columns", "q_reference", "angle_unit", "solar_radius", "date")
-_READING += ("pixel_scale", "psf_fwhm", "extension")
 
 
 @click.command()
@@ -81,7 +79,9 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
 def _posterior(
     file: str, estimator: "Estimator", options: Mapping[str, Any]
 ) -> "ctr_sbi.Posterior":
-    slit = ctr_sbi.read_slit(file, **{name: options[name] for name in _READING})
+    # Each keyword of read_slit is the flag of the same name.
+    reading = inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs
+    slit = ctr_sbi.read_slit(file, **{name: options[name] for name in reading})
     try:
         posterior = estimator.infer(slit, mcmc=options["mcmc"])
         return ctr_sbi.refine(posterior) if options["refine"] else posterior

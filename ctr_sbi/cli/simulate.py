@@ -80,7 +80,8 @@ def _simulated(options: dict[str, Any]) -> dict[str, "Tensor"]:
             raise InputError("That slit is longer than the Sun is wide. Give fewer --pixels.")
         mu = (1 - (1 - position / SOLAR_RADIUS) ** 2).sqrt()
     else:
-        mu = torch.linspace(*option("mu_range", (0.1, 0.9)), pixels, dtype=torch.float64)
+        first, last = option("mu_range", (0.1, 0.9))
+        mu = torch.linspace(first, last, pixels, dtype=torch.float64)
     curve = read_curve(options["curve"]) if options["curve"] else None
     generator = torch.Generator().manual_seed(options["seed"])
     theta = [options["a"], float(field_to_b(torch.tensor(options["field"], dtype=torch.float64)))]

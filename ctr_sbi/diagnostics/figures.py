@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ctr_sbi.diagnostics import checks
 from ctr_sbi.diagnostics.checks import Result
-from ctr_sbi.diagnostics.trials import Trials
+from ctr_sbi.diagnostics.trials import Comparison, Trials
 from ctr_sbi.plots.regions import draw_regions
 from ctr_sbi.plots.style import ACCENT, BAND, BLUE, literal, panels
 
@@ -87,13 +87,15 @@ def against_exact(trials: Trials) -> Figure:
     return figure
 
 
-def worst_slits(trials: Trials) -> Figure:
+def side_by_side(comparisons: list[Comparison]) -> Figure:
     figure, axes = panels(2, 2, height=2.8)
-    for axis, (kl, number, exact, estimate) in zip(axes, trials.worst, strict=False):
-        draw_regions(axis, {"exact": exact, "estimate": estimate})
-        axis.plot(*trials.truth[number, ::-1], "k+", label="truth")
-        pixels, sigma, _ = trials.setting[number]
-        axis.set_title(f"KL {kl:.2g} nat, {pixels:.0f} pixels, sigma {sigma:.2g} %")
+    for axis, each in zip(axes, comparisons, strict=False):
+        draw_regions(axis, {"exact": each.exact, "estimate": each.estimate})
+        axis.plot(*each.truth.flip(0).tolist(), "k+", label="truth")
+        slit = each.exact.slit
+        axis.set_title(
+            f"KL {each.kl:.2g} nat, {len(slit)} pixels, sigma {slit.sigma.median():.2g} %"
+        )
     axes[0].legend()
     return figure
 

@@ -72,7 +72,7 @@ def render(record: Mapping[str, Any], trials: Trials, results: list[Result], ris
             "recovery": [figures.recovery(trials)],
         }
         if by_check["exact"]:
-            pictures["exact"] = [figures.against_exact(trials), figures.worst_slits(trials)]
+            pictures["exact"] = [figures.against_exact(trials), figures.side_by_side(trials.worst)]
         sections = [
             {
                 "texts": SECTIONS[name],

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ctr_sbi.diagnostics.divergence import Divergence, divergence
 from ctr_sbi.exact.estimator import reference_for
@@ -16,12 +15,21 @@ from ctr_sbi.inference.box import Box
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.inference.layouts import draw_layout, draw_pixel_count
 from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.progress import progress
 from ctr_sbi.slit import Slit
 
 DRAWS = 255
 _SLITS_A_LAYOUT = 4
 _WORST_KEPT = 4
 _LOWEST_GAIN = -50.0
+
+
+@dataclass(frozen=True)
+class Comparison:
+    kl: float
+    truth: Tensor
+    exact: Posterior
+    estimate: Posterior
 
 
 @dataclass(frozen=True)
@@ -44,8 +52,7 @@ class Trials:
     """ln posterior - ln prior at the truth."""
     divergences: np.ndarray
     """(E, 3) for the first E slits, with the fields of `Divergence`."""
-    worst: list[tuple[float, int, Posterior, Posterior]]
-    """KL, slit number, exact posterior and estimate."""
+    worst: list[Comparison]
 
 
 def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Trials:
@@ -58,8 +65,8 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
     prior, box = estimator._prior, estimator._prior.box
     columns: dict[str, list] = defaultdict(list)
     divergences: list[Divergence] = []
-    worst: list[tuple[float, int, Posterior, Posterior]] = []
-    pairs = tqdm(_pairs(estimator, slits, generator), "Testing", slits, leave=False, disable=None)
+    worst: list[Comparison] = []
+    pairs = progress(simulated_pairs(estimator, slits, generator), "Testing", slits)
     for number, (truth, slit) in enumerate(pairs):
         posterior = estimator.infer(slit)
         draws = posterior.sample(DRAWS, generator)
@@ -77,13 +84,13 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
         if reference is not None and number < compared:
             exact = reference.infer(slit)
             divergences.append(divergence(exact, posterior))
-            entry = (divergences[-1].kl, number, exact, posterior)
-            worst = heapq.nlargest(_WORST_KEPT, [*worst, entry], key=lambda kept: kept[0])
+            entry = Comparison(divergences[-1].kl, truth, exact, posterior)
+            worst = heapq.nlargest(_WORST_KEPT, [*worst, entry], key=lambda kept: kept.kl)
     arrays = {name: np.array(values) for name, values in columns.items()}
     return Trials(box, **arrays, divergences=np.array(divergences).reshape(-1, 3), worst=worst)
 
 
-def _pairs(
+def simulated_pairs(
     estimator: Estimator, slits: int, generator: torch.Generator
 ) -> Iterator[tuple[Tensor, Slit]]:
     assert estimator.simulator is not None

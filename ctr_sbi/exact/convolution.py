@@ -32,7 +32,7 @@ class TableSurface(Surface):
             self._values += log_scale
             q = q.index_select(1, nodes.bins[:, 0] + nodes.reach)
             u = u.index_select(1, nodes.bins[:, 1])
-            joint = [torch.nn.functional.threshold_(q * u, _SMALLEST_WEIGHT, 0.0)]
+            joint = [torch.threshold_(q * u, _SMALLEST_WEIGHT, 0.0)]
             for weights in [q, u] if factorized else joint:
                 self._values += _summed_logs(table, nodes, weights, places)
 

@@ -1,6 +1,7 @@
 """The exact likelihood as an estimator."""
 
 import functools
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -23,8 +24,13 @@ from ctr_sbi.slit import Slit
 # Raise this when the table's content changes for the same nodes and curve.
 _TABLE_REVISION = 1
 _ALLOWED = Box({"a": (-30, 100), "b": (0, 1)})
-# half_bins, field_step, field_steps, tilt_cells, turn_cells and points, from coarse to fine.
-_LEVELS = ((18, 0.4, 8, 128, 48, 256), (36, 0.34, 11, 160, 64, 512), (60, 0.3, 14, 192, 96, 512))
+_DEFAULT_A = (-10.0, 20.0)
+_LEVELS = (
+    Nodes(_DEFAULT_A, 18, 0.4, 8, angles=33, tilt_cells=128, turn_cells=48, points=256),
+    Nodes(_DEFAULT_A, 36, 0.34, 11, angles=33, tilt_cells=160, turn_cells=64, points=512),
+    Nodes(_DEFAULT_A, 60, 0.3, 14, angles=33, tilt_cells=192, turn_cells=96, points=512),
+)
+# In units of the least sigma of a slit.
 _WIDEST_BIN = 1.02
 _WIDEST_BIN_OF_FINEST = 1.25
 # The table's error adds up over the pixels, so long slits take the second level at least.
@@ -48,8 +54,7 @@ class ExactLikelihood(Estimator):
         self.name = self.method = "factorized" if factorized else "exact"
         self.simulator = simulator = CTR(curve=curve)
         self._curve = simulator.curve
-        self._default = prior_box(simulator)
-        self._prior = choose_prior(prior, self._default, _ALLOWED)
+        self._prior = choose_prior(prior, prior_box(simulator), _ALLOWED)
 
     def likelihood(self, slit: Slit) -> Likelihood:
         """The paper's estimators for one slit: the maximum, likelihood ratios and the evidence."""
@@ -66,19 +71,17 @@ class ExactLikelihood(Estimator):
 
     def _nodes_for(self, slit: Slit) -> Nodes:
         largest, sigma = self._curve.largest_polarization, float(slit.sigma.min())
-        least = largest / _LEVELS[-1][0] / _WIDEST_BIN_OF_FINEST
+        least = largest / _LEVELS[-1].half_bins / _WIDEST_BIN_OF_FINEST
         if sigma < least:
             raise InputError(
                 f"sigma = {sigma:g} % is finer than the likelihood table resolves; it needs "
                 f"{least:.2g} % or more. Check the unit (--unit), or add noise to the slit."
             )
         levels = _LEVELS[len(slit) > _LONG_SLIT :]
-        level = next((x for x in levels if largest / x[0] <= _WIDEST_BIN * sigma), levels[-1])
-        (low, high), usual = self._prior.box.ranges["a"], self._default.ranges["a"]
-        if usual[0] <= low and high <= usual[1]:
-            return _nodes(usual, level, 33)
-        # Larger |a| means narrower distributions of normals, which need closer nodes in mu.
-        return _nodes(_ALLOWED.ranges["a"], level, 49)
+        fine_enough = (each for each in levels if largest / each.half_bins <= _WIDEST_BIN * sigma)
+        level = next(fine_enough, levels[-1])
+        low, high = self._prior.box.ranges["a"]
+        return level if _DEFAULT_A[0] <= low and high <= _DEFAULT_A[1] else _widened(level)
 
     def _cautions(self, slit: Slit, density: Density) -> list[str]:
         return self._length_cautions(slit)
@@ -102,8 +105,9 @@ def reference_for(simulator: object, prior: Prior) -> ExactLikelihood | None:
 
 
 @functools.cache
-def _nodes(a_range: tuple[float, float], level: tuple[int, ...], angles: int) -> Nodes:
-    return Nodes(a_range, *level[:3], angles, *level[3:])
+def _widened(level: Nodes) -> Nodes:
+    """Larger |a| means narrower distributions of normals, which need closer nodes in mu."""
+    return replace(level, a_range=_ALLOWED.ranges["a"], angles=49)
 
 
 @functools.lru_cache(maxsize=3)

@@ -9,10 +9,10 @@ import math
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ctr_sbi.exact.binning import spline_histogram
 from ctr_sbi.exact.nodes import Nodes
+from ctr_sbi.progress import progress
 from ctr_sbi.simulators import Curve
 from ctr_sbi.simulators.hanle import scatter, sine, unit_vector
 
@@ -32,7 +32,7 @@ def build_table(nodes: Nodes, curve: Curve) -> Tensor:
     table = torch.zeros(nodes.angles * len(nodes.a), len(nodes.strengths), len(nodes.bins))
     visible = torch.zeros(len(table), dtype=torch.float64)
     starts = range(0, len(rings), _RINGS_A_PRODUCT)
-    for start in tqdm(starts, "Building the likelihood table (once)", leave=False, disable=None):
+    for start in progress(starts, "Building the likelihood table (once)", len(starts)):
         group = rings[start : start + _RINGS_A_PRODUCT]
         weights = torch.cat([_cell_weights(nodes, *ring) for ring in group], 1)
         counts = torch.cat([_histograms(nodes, curve, *ring, sobol) for ring in group], 1)
@@ -41,7 +41,7 @@ def build_table(nodes: Nodes, curve: Curve) -> Tensor:
             table[:, strength, :reached].addmm_(weights, histograms[:, :reached])
         visible += weights.sum(1)
     table /= visible.float()[:, None, None] * nodes.points
-    torch.nn.functional.threshold_(table, 1e-17, 0.0)
+    torch.threshold_(table, 1e-17, 0.0)
     return table.view(table_shape(nodes))
 
 
@@ -50,8 +50,8 @@ def _ring_edges(rings: int, curve: Curve) -> Tensor:
     angle = torch.linspace(0, 1, 8193, dtype=torch.float64)
     cosine = (angle * math.pi / 2).sin()
     travel = curve.anisotropy(cosine).diff().abs().cumsum(0)
-    progress = angle[1:] + 0.7 * travel / travel[-1].clamp_min(1e-12)
-    inner = torch.searchsorted(progress, torch.linspace(0, 1, rings + 1)[1:-1] * progress[-1])
+    distance = angle[1:] + 0.7 * travel / travel[-1].clamp_min(1e-12)
+    inner = torch.searchsorted(distance, torch.linspace(0, 1, rings + 1)[1:-1] * distance[-1])
     return torch.cat([cosine[:1], cosine[inner + 1], cosine[-1:]])
 
 

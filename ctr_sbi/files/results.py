@@ -83,8 +83,8 @@ class ResultFolder:
         common = {**self._provenance, "options": json.dumps(self._provenance["options"])}
         names = [*dict.fromkeys(name for row in self._rows for name in row if name != "error")]
         names += ["error", *common]
-        rows = ([{**row, **common}.get(name) for name in names] for row in self._rows)
-        write_text(self.table, _csv(map(_as_text, row) for row in [names, *rows]))
+        rows = [[{**row, **common}.get(name) for name in names] for row in self._rows]
+        write_text(self.table, _csv([map(_as_text, names), *(map(_as_text, row) for row in rows)]))
 
     def _claim(self, stem: str, endings: Sequence[str]) -> list[Path]:
         """The first of stem, stem-2, ... under which every ending is free."""

@@ -61,7 +61,7 @@ def read_slit(
             roles = assign_roles(table.columns, chosen)
             pixels = _Pixels(_needed(table, roles, sigma), roles.get("i"))
             mu = _mu(pixels, table, angle_unit, solar_radius, date)
-            found = units.to_percent(pixels.polarization(), unit, table.preamble)
+            found = units.to_percent(pixels.polarization(), unit, table.preamble, sigma)
             lit = np.isfinite(found.values["q"])
             pixels.drop(~lit, "no intensity")
             values = {role: column[lit] for role, column in found.values.items()}
@@ -101,7 +101,7 @@ def _needed(table: RawTable, roles: dict[str, Column], sigma: float | None) -> d
     place = geometry.mu_roles(roles)
     missing = [role for role in "qu" if role not in roles] + ([] if place else ["mu"])
     if missing:
-        faults = [column.fault for column in table.columns if "pickle" in (column.fault or "")]
+        faults = [c.fault for c in table.columns if c.fault and "pickle" in c.fault]
         raise InputError(
             f"No column for {' or '.join(missing)} among {list_names(table.columns) or 'none'}. "
             f"Add it, or name it with --columns {missing[0]}=NAME. {' '.join(faults[:1])}".strip()
@@ -177,7 +177,7 @@ class _Pixels:
             # -200 is a fair coordinate, and a fair Stokes Q in counts.
             if role not in ("x", "y", "limb_distance", "position"):
                 odd = np.abs(values) > 20 * np.median(np.abs(values))
-                listed = np.isin(values.astype(np.float32), np.float32(_FILL_VALUES))
+                listed = np.isin(values.astype(np.float32), np.array(_FILL_VALUES, np.float32))
                 fill |= listed & (odd | self._beyond_intensity(values))
             self.drop(fill, "a fill value")
         signal = [c.values for r, c in self.columns.items() if r in "qu" or "sigma" in r]

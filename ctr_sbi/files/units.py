@@ -62,8 +62,10 @@ def declared_factor(column: Column, unit: str | None) -> float | None:
     return own if own is not None or unit is None else TO_PERCENT[unit]
 
 
-def to_percent(columns: dict[str, Column], unit: str | None, preamble: str) -> Polarization:
-    """`columns` holds good pixels only: q, u, perhaps i, and any noise columns."""
+def to_percent(
+    columns: dict[str, Column], unit: str | None, preamble: str, sigma: float | None
+) -> Polarization:
+    """`columns` holds good pixels only: q, u, perhaps i, and the noise unless `sigma` gives it."""
     intensity = columns.get("i")
     ratios = {role: column for role, column in columns.items() if role != "i"}
     if intensity is not None and _are_stokes(columns, unit):
@@ -73,7 +75,9 @@ def to_percent(columns: dict[str, Column], unit: str | None, preamble: str) -> P
     shared = factors["q"] or factors["u"]
     if shared is None:
         # A noise column with a unit of its own says nothing about the others.
-        taken = _infer_unit({r: c for r, c in ratios.items() if factors[r] is None}, preamble)
+        taken = _infer_unit(
+            {r: c for r, c in ratios.items() if factors[r] is None}, preamble, sigma
+        )
         shared = TO_PERCENT[taken]
         remarks = result.notes if taken == "percent" else result.warnings
         remarks.append(f"The file gives no unit; the values were read as {taken}.")
@@ -113,8 +117,12 @@ def possible_units(columns: dict[str, Column]) -> list[str]:
     ]
 
 
-def _infer_unit(columns: dict[str, Column], preamble: str) -> str:
+def _infer_unit(columns: dict[str, Column], preamble: str, sigma: float | None) -> str:
     possible = possible_units(columns)
+    signal = _signal(columns["q"].values, columns["u"].values)
+    if len(possible) > 1 and sigma and signal < 0.1 * sigma:
+        # Noise alone would be many times what the percent reading gives.
+        possible = ["fraction"]
     stated = {word.lower().replace("%", "percent") for word in _STATED.findall(preamble)}
     if len(stated) == 1:
         (word,) = stated
@@ -126,7 +134,6 @@ def _infer_unit(columns: dict[str, Column], preamble: str) -> str:
         )
     if len(possible) == 1:
         return possible[0]
-    signal = _signal(columns["q"].values, columns["u"].values)
     noise = [f", noise {np.median(c.values):.2g}" for r, c in columns.items() if "sigma" in r]
     raise InputError(
         f"The file gives no unit, and its values (polarization about {signal:.2g}{''.join(noise)}) "
@@ -154,12 +161,15 @@ def _are_stokes(columns: dict[str, Column], unit: str | None) -> bool:
     if not _within(100 * signal, _POSSIBLE_SIGNAL):
         return False
     letters = "".join(split_unit(column.name)[0] for column in (i, q, u))
-    if letters in ("IQU", "iqu") or plain(q.name).startswith("stokes") or "column" in q.name:
+    # Lower-case q and u usually are ratios, so only capitals settle it.
+    if letters == "IQU" or plain(q.name).startswith("stokes") or "column" in q.name:
         return True
     if unit is not None or q.unit:
         return False
     if not possible_units({"q": q, "u": u}):
         return True
+    if np.allclose(i.values, 1, 0.01):
+        return False
     raise InputError(
         f"{q.name!r} and {u.name!r} could be ratios, or Stokes values to divide by {i.name!r}. "
         "Give --unit if they are ratios, or name the columns I, Q and U."
@@ -170,7 +180,8 @@ def _from_stokes(columns: dict[str, Column], intensity: Column, unit: str | None
     with np.errstate(all="ignore"):
         scale = np.where(intensity.values > 0, 100 / intensity.values, np.nan)
     result = Polarization({role: columns[role].values * scale for role in "qu"})
-    result.notes.append(f"Stokes Q and U were divided by {intensity.name!r}.")
+    remarks = result.warnings if possible_units(columns) else result.notes
+    remarks.append(f"Stokes Q and U were divided by {intensity.name!r}.")
     for role, column in columns.items():
         if role.startswith("sigma"):
             result.values[role] = _stokes_noise(column, scale, intensity.unit, unit)

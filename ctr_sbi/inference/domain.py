@@ -43,24 +43,25 @@ class Domain:
 
     def excesses(self, slit: Slit) -> list[str]:
         """What about this slit lies outside, a phrase for each."""
-        found = [
+        found: list[tuple[str, float, float, Range, str]] = [
             ("the pixel count", len(slit), len(slit), self.pixels, ""),
-            ("sigma", *slit.sigma.aminmax(), self.sigma, " %"),
-            ("mu", *slit.mu.aminmax(), self.mu, ""),
+            ("sigma", float(slit.sigma.min()), float(slit.sigma.max()), self.sigma, " %"),
+            ("mu", float(slit.mu.min()), float(slit.mu.max()), self.mu, ""),
         ]
         if self.psf_fwhm and self.pixel_scale:
             lattice = on_lattice(slit)
+            scale = lattice.pixel_scale
             span, missing = len(lattice.mu), 100 * (1 - len(slit) / len(lattice.mu))
             found[0] = ("the pixel count, gaps included,", span, span, self.pixels, "")
             found += [
                 ("the PSF width", lattice.psf_fwhm, lattice.psf_fwhm, self.psf_fwhm, " arcsec"),
-                ("the pixel scale", *[lattice.pixel_scale] * 2, self.pixel_scale, " arcsec"),
+                ("the pixel scale", scale, scale, self.pixel_scale, " arcsec"),
                 ("the share of gaps", missing, missing, (0, 100 * MOST_MISSING), " %"),
             ]
         phrases = []
         for what, least, most, (low, high), unit in found:
-            too_low = float(least) < low * (1 - 1e-5)
-            if too_low or float(most) > high * (1 + 1e-5):
-                value = float(least if too_low else most)
+            too_low = least < low * (1 - 1e-5)
+            if too_low or most > high * (1 + 1e-5):
+                value = least if too_low else most
                 phrases.append(f"{what} reaches {value:g}{unit}, outside {low:g} to {high:g}{unit}")
         return phrases

@@ -10,6 +10,8 @@ from ctr_sbi.errors import InputError
 from ctr_sbi.simulators.structured import CLASP_PSF_FWHM
 from ctr_sbi.slit import Slit
 
+_WIDEST_PSF = 20
+
 
 @dataclass(frozen=True)
 class Lattice:
@@ -46,6 +48,12 @@ def on_lattice(slit: Slit) -> Lattice:
             "The positions are not evenly spaced pixels with a few gaps. Check the position "
             "column, or resample the slit; give separate slits in separate files."
         )
+    psf_fwhm = CLASP_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
+    if psf_fwhm > _WIDEST_PSF * scale:
+        raise InputError(
+            f"A PSF of {psf_fwhm:g} arcsec spans more than {_WIDEST_PSF} pixels of {scale:.2g} "
+            "arcsec. Check that both are in arcsec, or bin the slit."
+        )
     if (mu[0], slit.q[order[0]]) > (mu[-1], slit.q[order[-1]]):
         order, place, mu = order[::-1], place[-1] - place[::-1], mu[::-1]
     index = np.empty(len(slit), dtype=np.int64)
@@ -54,5 +62,5 @@ def on_lattice(slit: Slit) -> Lattice:
         torch.from_numpy(index),
         torch.from_numpy(np.interp(np.arange(place[-1] + 1), place, mu)).float(),
         float(scale),
-        CLASP_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm,
+        psf_fwhm,
     )

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -104,7 +105,7 @@ def choose_prior(choice: PriorChoice, default: Box, allowed: Box) -> Prior:
 
 
 def _bounds(distribution: Distribution, low: Tensor, high: Tensor) -> list[list[float]]:
-    support = distribution.support
+    support: Any = distribution.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     ends = []

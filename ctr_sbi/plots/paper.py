@@ -30,7 +30,7 @@ def centre_to_limb() -> Figure:
     figure, axes = panels(2, 2, height=3.2, width=9)
     mu = (torch.linspace(0, math.pi / 2, 33).sin() ** 2).clamp_max(1)
     fields, corrugations = [*range(0, 101, 5), _INF], [-_INF, *range(-10, 21, 2), _INF]
-    families = {
+    families: dict[str, list[tuple[float, float]]] = {
         "a = ∞; B from 0 to 100 G in steps of 5": [(_INF, field) for field in fields],
         "B = 0; a from -10 to 20 in steps of 2": [(a, 0) for a in corrugations],
         "a = 5; B from 0 to 100 G in steps of 5": [(5, field) for field in fields],

@@ -3,20 +3,18 @@
 import os
 import sys
 from collections.abc import Sequence
+from importlib import resources
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ctr_sbi.errors import InputError
-
-_KNOWN = ("name", "seed", "steps", "batch_pixels", "learning_rate", "gradient_clip")
-_KNOWN += ("bfloat16_share", "threads", "simulator", "curve", "domain", "network", "trainer")
-_KNOWN += ("report", "out", "overwrite", "resume", "save_every")
 
 
 def launch(arguments: Sequence[str]) -> None:
@@ -26,11 +24,7 @@ def launch(arguments: Sequence[str]) -> None:
     @hydra.main(config_path="pkg://ctr_sbi.conf", config_name="train", version_base="1.3")
     def run(config: DictConfig) -> None:
         settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
-        if odd := set(settings) ^ set(_KNOWN):
-            raise InputError(
-                f"Bad override: {', '.join(sorted(odd))} cannot be added or removed. "
-                "See the settings with --help."
-            )
+        _check_names(settings)
         from ctr_sbi.training.run import train
 
         # Lightning starts the other ranks by repeating the command as it was typed.
@@ -47,3 +41,20 @@ def launch(arguments: Sequence[str]) -> None:
         raise InputError(f"Bad override: {cause} (--help lists the settings.)") from None
     finally:
         sys.argv = typed
+
+
+def _check_names(settings: dict[str, Any]) -> None:
+    """Hydra lets +name=value add any key, so a misspelt one would be ignored in silence."""
+    defaults = yaml.safe_load((resources.files("ctr_sbi.conf") / "train.yaml").read_text("utf-8"))
+    known = defaults.keys() - {"defaults", "hydra"} | {"network"}
+    odd = known ^ settings.keys()
+    for group in ("simulator", "domain", "network", "trainer"):
+        if not isinstance(settings.get(group), dict):
+            odd.add(group)
+    if not odd:
+        odd = {f"domain.{key}" for key in defaults["domain"].keys() ^ settings["domain"].keys()}
+    if odd:
+        raise InputError(
+            f"Bad override: {', '.join(sorted(odd))} cannot be added, removed or replaced by a "
+            "plain value. See the settings with --help."
+        )

@@ -122,8 +122,8 @@ def _neighbour_flow_loss(network: FlowNetwork, embedding: NeighbourEmbedding, st
     # Fewer pixels in a batch of short slits, so that every length has a similar say.
     slits = max(round(step.pixels / math.sqrt(pixels * step.domain.pixels[1] / 2)), 1)
     theta = network.box.sample(slits, step.generator)
-    layout, columns = step.observe(theta, pixels)
+    layout, (mu, q, u, sigma) = step.observe(theta, pixels)
     assert layout.present is not None
     with step.fast_precision():
-        pooled = embedding.pooled(*columns, layout.present, **layout.instrument)
+        pooled = embedding.pooled(mu, q, u, sigma, layout.present, **layout.instrument)
     return -network.log_prob(theta, embedding.head(pooled)).mean()

@@ -37,6 +37,10 @@ class SaveState(lightning.Callback):
             trainer.save_checkpoint(draft)
         write_text(self.folder / _RECIPE, json.dumps(_recipe(self.config), indent=1))
 
+    def on_exception(self, trainer: lightning.Trainer, _: Any, exception: BaseException) -> None:
+        if isinstance(exception, KeyboardInterrupt | SystemExit) and (self.folder / STATE).exists():
+            print("\nInterrupted. Repeat the command with resume=true to continue.")
+
 
 def find_state(config: Mapping[str, Any], folder: Path) -> Path | None:
     """For resume=true the newest state of the same recipe in or beside `folder`."""

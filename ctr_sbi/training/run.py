@@ -92,11 +92,14 @@ def _finish(setup: Setup, size: str, folder: Path, out: Path) -> None:
     write_checkpoint(out, network.state_dict(), setup.metadata)
     if size != "none":
         from ctr_sbi.diagnostics import diagnose
+        from ctr_sbi.training.validation import save_validation
 
         estimator = NeuralEstimator(network, setup.metadata, setup.simulator)
         report = diagnose(estimator, folder, quick=size == "quick")
         write_checkpoint(out, network.state_dict(), {**setup.metadata, "passed": report.passed})
-        print(f"{report.verdict}\nReport and validation figures: {folder / 'report.html'}")
+        print(f"{report.verdict}\nReport: {folder / 'report.html'}")
+        if save_validation(estimator, folder / "validation.png"):
+            print(f"Beside the exact posterior: {folder / 'validation.png'}")
     trust = "" if is_built_in(setup.simulator) else " --trust-simulator"
     usage = f"ctr-sbi infer SLIT.csv --checkpoint {shlex.quote(str(out))}{trust}"
     print(f"Checkpoint: {out} - use it with: {usage}")
