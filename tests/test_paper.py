@@ -74,6 +74,8 @@ def test_q_is_like_u_at_disk_centre_only(a, b):
         return float((density.q - density.u).abs().sum() * 0.005)
 
     assert distance(1.0) < 0.01 < distance(0.5)
+    density = polarization_density(0.5, (a, b))
+    torch.testing.assert_close(density.u, density.u.flip(0))
 
 
 def test_at_a_0_the_spread_is_large_at_every_mu_until_the_field_saturates():

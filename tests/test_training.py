@@ -166,3 +166,8 @@ def test_any_number_of_parameters(train, cli, tmp_path, network, count):
     result = json.loads(cli("infer", SLITS / "paper_n10.csv", *options).out)
     assert list(result["parameters"]) == list("vwxyz")[:count]
     assert ("mcmc" in result) == (network == "mixture") and (tmp_path / "paper_n10.png").exists()
+
+
+def test_a_sweep_on_several_devices_is_refused(cli):
+    outcome = cli("train", "--multirun", "+experiment=smoke", "seed=1,2", "trainer.devices=2")
+    assert outcome.status == 2 and "trainer.devices=1" in outcome.err

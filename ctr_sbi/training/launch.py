@@ -11,6 +11,7 @@ import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -25,6 +26,10 @@ def launch(arguments: Sequence[str]) -> None:
     def run(config: DictConfig) -> None:
         settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
         _check_names(settings)
+        if HydraConfig.get().mode == RunMode.MULTIRUN and settings["trainer"].get("devices") != 1:
+            raise InputError(
+                "--multirun needs trainer.devices=1: each rank would repeat the sweep."
+            )
         from ctr_sbi.training.run import train
 
         # Lightning starts the other ranks by repeating the command as it was typed.
