@@ -54,12 +54,14 @@ def test_direction_and_row_order_do_not_matter(psf, slit):
 
 @pytest.mark.parametrize("textures", [("smooth", "rough", "patches"), ("voronoi",)])
 def test_intervals_cover_on_slits_with_gaps(psf, textures):
-    generator, simulator, count = seeded(), StructuredCTR(textures=textures), 200
+    generator, simulator, count = seeded(), StructuredCTR(textures=textures), 400
     theta = simulator.prior.base_dist.icdf(torch.rand(count, 6, generator=generator))
     layout = draw_layout(Domain(**psf.metadata["domain"]), count, 120, generator)
     posteriors = psf.infer_many(layout.slits(simulator, theta, generator))
-    draws = torch.stack([posterior.sample(200, generator) for posterior in posteriors])
-    inside = ((draws < theta[:, None]).float().mean(1) - 0.5).abs() < 0.45
+    draws = torch.stack([posterior.sample(199, generator) for posterior in posteriors])
+    rank = (draws < theta[:, None]).sum(1)
+    # 180 of the 200 equally likely ranks.
+    inside = (rank >= 10) & (rank < 190)
     assert inside.float().mean(0).tolist() == pytest.approx(
         [0.9] * 6, abs=share_tolerance(0.9, count)
     )

@@ -146,3 +146,10 @@ def test_a_low_efficiency_is_reported(clasp, paper_slit):
     too_wide = clasp.infer(paper_slit[::20])
     too_wide.slit = paper_slit
     assert "efficiency is only" in ctr_sbi.refine(too_wide).warnings[0]
+
+
+def test_rounding_leaves_the_posterior_of_a_long_slit_smooth(clasp):
+    posterior = clasp.infer(simulate(pixels=2000))
+    line = posterior.sample(1, seeded()) + torch.linspace(0, 1e-3, 100)[:, None]
+    assert posterior.log_prob(line).diff(n=2).abs().max() < 0.02
+    assert not posterior.warnings

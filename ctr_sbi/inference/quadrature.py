@@ -13,6 +13,7 @@ from ctr_sbi.inference.box import Box, Grid
 # sum(dp^2) / sum(p^2) is 1 / (2 s^2) for a Gaussian s cells wide, also across a thin ridge.
 _ROUGHEST = 1 / (2 * 2.0**2)
 _NEGLIGIBLE = math.exp(-18)
+_FEWEST_CELLS = 48
 _MOST_CELLS = 600_000
 _MOST_PASSES = 8
 
@@ -66,6 +67,5 @@ def _closer(grid: Grid, relative: Tensor, rough: list[bool]) -> Grid | None:
         first, last = max(int(used[0]) - 1, 0), min(int(used[-1]) + 2, cells)
         step = (stop - start) / cells
         window.append((start + first * step, start + last * step))
-        # Where the window hardly shrinks, only more cells help.
-        shape.append(2 * cells if rough[axis] and last - first > 0.7 * cells else cells)
+        shape.append(max((last - first) * (2 if rough[axis] else 1), _FEWEST_CELLS))
     return Grid(grid.box, window, shape) if math.prod(shape) <= _MOST_CELLS else None

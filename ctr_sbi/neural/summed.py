@@ -31,6 +31,9 @@ class SummedNetwork(nn.Module):
                 layer.weight.detach().mul_(2)
         self.project = nn.Linear(width, rank)
         self.theta = layers.perceptron(layers.parameter_feature_count(box), theta_width, 3, rank)
+        # A constant in psi cancels in Z. Its gradient is only rounding, which SOAP would follow
+        # until the constant swamps the signal in single precision.
+        self.theta[-1].register_parameter("bias", None)
         self._psi_on: weakref.WeakKeyDictionary[Grid, Tensor] = weakref.WeakKeyDictionary()
 
     def hidden(self, mu: Tensor, q: Tensor, u: Tensor, sigma: Tensor) -> Tensor:
@@ -40,10 +43,25 @@ class SummedNetwork(nn.Module):
     def psi(self, theta: Tensor) -> Tensor:
         return self.theta(layers.parameter_features(self.box, theta.float()))
 
+    def centred_psi(self, theta: Tensor) -> Tensor:
+        """psi less its value at one corner, for inference.
+
+        The two can agree to four digits, and a long slit multiplies what is left, so the
+        difference is taken in double precision.
+        """
+        points = torch.cat([self.box.low[None], theta.double()])
+        weights = {name: value.double() for name, value in self.theta.named_parameters()}
+        features = layers.parameter_features(self.box, points)
+        psi = torch.func.functional_call(self.theta, weights, features)
+        return (psi[1:] - psi[0]).float()
+
     def psi_on(self, grid: Grid) -> Tensor:
         """(rank, cells), remembered while the grid lives: the weights must not change after."""
         if grid not in self._psi_on:
-            self._psi_on[grid] = self.psi(grid.points).T.contiguous()
+            parts = grid.points.split(PIXELS_A_PASS)
+            self._psi_on[grid] = torch.cat(
+                [self.centred_psi(part) for part in parts]
+            ).T.contiguous()
         return self._psi_on[grid]
 
     def surface(self, slit: Slit) -> Surface:
@@ -67,7 +85,7 @@ class _SummedSurface(Surface):
         self._network, self._summary = network, summary
 
     def at(self, theta: Tensor) -> Tensor:
-        return self._network.psi(theta) @ self._summary
+        return self._network.centred_psi(theta) @ self._summary
 
     def on_grid(self, grid: Grid) -> Tensor:
         return (self._summary @ self._network.psi_on(grid)).view(grid.shape)

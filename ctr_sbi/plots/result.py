@@ -77,7 +77,7 @@ def _draw_slit(axes: np.ndarray, posterior: Posterior) -> None:
     axes[0].legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     axes[2].axhline(0, color="black", lw=0.6)
     axes[2].set_xlabel("mu" if slit.position is None else "position (arcsec)")
-    axes[2].set_ylabel("residual / model scatter")
+    axes[2].set_ylabel("residual / scatter")
     if prediction is not None:
         axes[2].legend(ncols=2, loc="upper right")
 
@@ -90,7 +90,8 @@ def _draw_map(axis: Axes, posterior: Posterior) -> None:
     down, across = posterior.parameter_names[:2]
     ranges = posterior._prior.box.ranges
     axis.set(xlim=ranges[across], ylim=ranges[down], xlabel=literal(across), ylabel=literal(down))
-    axis.text(0.98, 0.02, "68 and 95 % regions", transform=axis.transAxes, ha="right")
+    axis.plot([], [], color="black", label="68 and 95 % regions")
+    axis.legend(loc="lower right")
     if "field_gauss" in posterior.summary():
         axis.set(xlabel="b = B / (B + 53.42 G)", ylabel="corrugation a")
         add_gauss_axis(axis)

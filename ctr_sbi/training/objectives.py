@@ -77,7 +77,8 @@ def _summed_loss(network: SummedNetwork, step: Step) -> Tensor:
         hidden = network.hidden(*columns)
     size = pixels // _PARTS
     parts = hidden.view(slits, _PARTS, size, -1).sum(2, dtype=torch.float32)
-    scores = size * network.project(parts / size) @ network.psi(grid).T
+    psi = network.psi(grid)
+    scores = size * network.project(parts / size) @ (psi - psi.mean(0)).T
     entropy = torch.nn.functional.cross_entropy
     in_parts = entropy(scores.flatten(0, 1), truth.repeat_interleave(_PARTS))
     return entropy(scores.sum(1), truth) + math.sqrt(_PARTS) * in_parts
