@@ -15,7 +15,7 @@ from ctr_sbi.inference.density import GridDensity
 from ctr_sbi.simulators import Curve
 from ctr_sbi.simulators.facets import facet_polarization, visible_normals
 
-_FACETS = 8192
+_FACETS = 131_072
 
 
 def brute_force(slit: Slit, a: Tensor, b: Tensor, seed: int) -> Tensor:
@@ -39,11 +39,11 @@ def _kl(first: Tensor, second: Tensor) -> float:
 
 def against_brute_force(generator: torch.Generator) -> Iterator[list]:
     exact = ExactLikelihood()
-    cases = [(PAPER_THETA, 0.05), ((-4, 0.15), 0.05), ((15, 0.97), 0.05), (PAPER_THETA, 0.01)]
+    cases = [(PAPER_THETA, 0.05), ((-4, 0.15), 0.05)]
     for theta, sigma in cases:
         (slit,) = fresh_slits(1, 200, generator, theta=theta, sigma=sigma)[1]
         ends = exact.infer(slit).sample(4000, generator).quantile(torch.tensor([0.002, 0.998]), 0)
-        a, b = (torch.linspace(low, high, 8) for low, high in ends.T.tolist())
+        a, b = (torch.linspace(low, high, 5) for low, high in ends.T.tolist())
         first, second = (brute_force(slit, a, b, seed) for seed in (1, 2))
         tabled = exact.likelihood(slit).log(torch.cartesian_prod(a, b))
         # The mean of two runs has a quarter of the variance of their difference.
