@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ctr_sbi.inference.domain import Domain
 from ctr_sbi.neural.networks import Network
+from ctr_sbi.neural.summed import SummedNetwork
 from ctr_sbi.simulators import Simulator
 from ctr_sbi.training.objectives import Step, loss
 
@@ -77,12 +78,14 @@ class Training(lightning.LightningModule):
             raise Diverged(f"The loss is not finite at step {self.global_step}.")
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
+        # The summed network learns about a tenth faster when the optimizer forgets sooner.
+        forgetful = isinstance(self.network, SummedNetwork)
         optimizer = SOAP(
             self.parameters(),
             lr=self.recipe["learning_rate"],
-            betas=(0.95, 0.99),
+            betas=(0.9, 0.95) if forgetful else (0.95, 0.99),
             weight_decay=0.0,
-            precondition_frequency=20,
+            precondition_frequency=10 if forgetful else 20,
             max_precondition_dim=300,
         )
         steps = self.recipe["steps"]

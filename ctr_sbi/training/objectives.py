@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ctr_sbi.inference.box import Box
 from ctr_sbi.inference.domain import Domain
 from ctr_sbi.inference.layouts import Layout, draw_layout, draw_pixel_count, log_uniform, uniform
 from ctr_sbi.neural.embeddings import NeighbourEmbedding, SetEmbedding
@@ -16,12 +17,14 @@ from ctr_sbi.neural.summed import SummedNetwork
 from ctr_sbi.simulators import Simulator
 
 _TRAINING_GRID = {1: (128,), 2: (32, 24), 3: (12, 10, 10)}
-_PARTS = 8
+# 0 draws theta evenly over the grid's nodes, which crowd around a = 0; 1 draws it from the prior.
+_TOWARDS_PRIOR = 0.6
+_PART_PIXELS, _PART_WEIGHT, _RIVALS = 4, 6.0, 64
 _WINDOWS = 6
 _SHARED_LAYOUTS = 64
 # Slits double in length over this share of the steps, from the shortest to the longest.
-_GROWTH_SHARE = 0.3
-_SHORTEST_SLIT, _LONGEST_SLIT = 32, 128
+_GROWTH_SHARE = 0.5
+_SHORTEST_SLIT, _LONGEST_SLIT = 8, 128
 
 
 @dataclass(frozen=True)
@@ -60,28 +63,40 @@ def _summed_loss(network: SummedNetwork, step: Step) -> Tensor:
     """-log q(theta | slit), with theta on a randomly shifted grid that also gives Z.
 
     Slits are scored whole and in parts. Short ones teach the shape of the likelihood; long ones
-    punish the small biases that add up over many pixels.
+    punish the small biases that add up over many pixels. A part's posterior is wide, so it need
+    only pick its theta from those of a group of rival slits, which is far cheaper than the grid.
     """
-    shape = _TRAINING_GRID[len(network.box)]
-    device = step.generator.device
-    axes = [(torch.arange(n, device=device) + uniform(step.generator)) / n for n in shape]
-    grid = network.box.from_unit(torch.cartesian_prod(*axes).view(-1, len(shape)))
     growth = min(step.progress / _GROWTH_SHARE, 1)
     pixels = _SHORTEST_SLIT * 2 ** round(growth * math.log2(_LONGEST_SLIT / _SHORTEST_SLIT))
     slits = max(step.pixels // pixels, 1)
-    # Spread evenly over the grid, which lowers the noise of the gradient.
-    spread = (torch.arange(slits, device=device) + uniform(step.generator, slits)) / slits
-    truth = (spread * len(grid)).long().clamp_max(len(grid) - 1)
-    _, columns = step.observe(grid[truth], pixels)
+    rivals = min(slits, _RIVALS)
+    groups = slits // rivals
+    grid = _shifted_grid(network.box, step.generator)
+    log_prior = (-_TOWARDS_PRIOR * network.box.log_jacobian(grid)).log_softmax(0)
+    truth = _spread_draws(log_prior.exp(), groups, rivals, step.generator)
+    _, columns = step.observe(grid[truth.flatten()], pixels)
     with step.fast_precision():
         hidden = network.hidden(*columns)
-    size = pixels // _PARTS
-    parts = hidden.view(slits, _PARTS, size, -1).sum(2, dtype=torch.float32)
+    totals = hidden.view(groups, rivals, -1, _PART_PIXELS, hidden.shape[-1]).sum(3).float()
+    parts = _PART_PIXELS * network.project(totals / _PART_PIXELS)
     psi = network.psi(grid)
-    scores = size * network.project(parts / size) @ (psi - psi.mean(0)).T
-    entropy = torch.nn.functional.cross_entropy
-    in_parts = entropy(scores.flatten(0, 1), truth.repeat_interleave(_PARTS))
-    return entropy(scores.sum(1), truth) + math.sqrt(_PARTS) * in_parts
+    psi = psi - psi.mean(0)
+    whole = (parts.sum(2) @ psi.T + log_prior).log_softmax(-1).gather(-1, truth[..., None])
+    among_rivals = (parts.flatten(1, 2) @ psi[truth].mT).log_softmax(-1)
+    in_parts = among_rivals.view(groups, rivals, -1, rivals).diagonal(dim1=1, dim2=3)
+    return -whole.mean() - _PART_WEIGHT * in_parts.mean()
+
+
+def _shifted_grid(box: Box, generator: torch.Generator) -> Tensor:
+    shape = _TRAINING_GRID[len(box)]
+    axes = [(torch.arange(n, device=generator.device) + uniform(generator)) / n for n in shape]
+    return box.from_unit(torch.cartesian_prod(*axes).view(-1, len(shape)))
+
+
+def _spread_draws(mass: Tensor, groups: int, size: int, generator: torch.Generator) -> Tensor:
+    """(groups, size) indices. Each group is spread evenly, which quiets the gradient."""
+    levels = (torch.arange(size, device=mass.device) + uniform(generator, groups, size)) / size
+    return torch.searchsorted(mass.cumsum(0), levels).clamp_max(len(mass) - 1)
 
 
 def _mixture_loss(network: MixtureNetwork, step: Step) -> Tensor:
