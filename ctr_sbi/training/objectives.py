@@ -71,7 +71,7 @@ def _summed_loss(network: SummedNetwork, step: Step) -> Tensor:
     slits = max(step.pixels // pixels, 1)
     rivals = min(slits, _RIVALS)
     groups = slits // rivals
-    grid = _shifted_grid(network.box, step.generator)
+    grid = _shifted_grid(network.box, pixels, step.generator)
     log_prior = (-_TOWARDS_PRIOR * network.box.log_jacobian(grid)).log_softmax(0)
     truth = _spread_draws(log_prior.exp(), groups, rivals, step.generator)
     _, columns = step.observe(grid[truth.flatten()], pixels)
@@ -87,8 +87,9 @@ def _summed_loss(network: SummedNetwork, step: Step) -> Tensor:
     return -whole.mean() - _PART_WEIGHT * in_parts.mean()
 
 
-def _shifted_grid(box: Box, generator: torch.Generator) -> Tensor:
-    shape = _TRAINING_GRID[len(box)]
+def _shifted_grid(box: Box, pixels: int, generator: torch.Generator) -> Tensor:
+    """(nodes, D). Short slits come in greater number, and resolve less: they get fewer nodes."""
+    shape = [n if pixels > _LONGEST_SLIT // 4 else n // 2 for n in _TRAINING_GRID[len(box)]]
     axes = [(torch.arange(n, device=generator.device) + uniform(generator)) / n for n in shape]
     return box.from_unit(torch.cartesian_prod(*axes).view(-1, len(shape)))
 

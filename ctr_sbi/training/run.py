@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -17,6 +16,7 @@ from ctr_sbi.inference.model import is_built_in
 from ctr_sbi.neural.checkpoint import SUFFIX, write_checkpoint
 from ctr_sbi.neural.estimator import NeuralEstimator
 from ctr_sbi.training.module import Diverged, Steps, Training
+from ctr_sbi.training.process import tune_process
 from ctr_sbi.training.resuming import STATE, SaveState, find_state
 from ctr_sbi.training.setup import Setup, set_up
 
@@ -26,9 +26,7 @@ def train(config: Mapping[str, Any], folder: Path) -> Path:
     setup = set_up(config)
     out = _destination(config, folder)
     state = find_state(config, folder)
-    torch.set_num_threads(config["threads"])
-    # Subnormal gradients would slow a CPU many times over.
-    torch.set_flush_denormal(True)
+    tune_process(config["threads"])
     trainer = _trainer(config, folder)
     try:
         _fit(trainer, Training(setup.network, setup.simulator, setup.domain, config), state)
