@@ -1,5 +1,6 @@
 """The corrugated transition region of Stepan et al. (2018): one independent facet a pixel."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,8 +10,8 @@ from .arguments import add_noise, flat_prior, prepare
 from .curve import Curve
 from .facets import draw_visible_normals, facet_polarization
 
-# Pixels a pass: the temporaries of one pass stay in the processor's cache.
-_CPU_CHUNK = 1 << 16
+# Pixels a pass: enough to hide the rounds of redrawing, few enough to stay in the cache.
+_CPU_CHUNK = 1 << 18
 
 
 class CTR:
@@ -56,15 +57,21 @@ class CTR:
         """
         given = torch.as_tensor(theta)
         theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)
-        a, b = (column[:, None].expand_as(mu).flatten() for column in theta.T)
-        flat_mu = mu.flatten()
-        signal = theta.new_empty(2, len(a))
-        chunk = _CPU_CHUNK if theta.device.type == "cpu" else max(len(a), 1)
-        for start in range(0, len(a), chunk):
+        columns = (*(column[:, None].expand_as(mu) for column in theta.T), mu)
+        signal = theta.new_empty(2, mu.numel())
+        chunk = _CPU_CHUNK if theta.device.type == "cpu" else max(mu.numel(), 1)
+        for start in range(0, mu.numel(), chunk):
             part = slice(start, start + chunk)
-            normal = draw_visible_normals(a[part], flat_mu[part], generator)
-            uniform = theta.new_empty(3, len(normal[0])).uniform_(generator=generator)
-            signal[0, part], signal[1, part] = facet_polarization(
-                normal, uniform, b[part], self.curve
-            )
+            a, b, mu_part = (_flat_part(column, part) for column in columns)
+            normal = draw_visible_normals(a, mu_part, generator)
+            uniform = theta.new_empty(3, len(a)).uniform_(generator=generator)
+            signal[0, part], signal[1, part] = facet_polarization(normal, uniform, b, self.curve)
         return add_noise(signal.view(2, *mu.shape), sigma, generator, given)
+
+
+def _flat_part(table: Tensor, part: slice) -> Tensor:
+    """table.flatten()[part], without a copy of the whole of an expanded table."""
+    width = table.shape[1]
+    first, offset = divmod(part.start, width)
+    rows = table[first : math.ceil(part.stop / width)]
+    return rows.flatten()[offset : offset + part.stop - part.start]

@@ -54,17 +54,16 @@ def scatter(
     normal: Vector, direction: Vector, strength: Tensor, anisotropy: Tensor
 ) -> tuple[Tensor, Tensor]:
     """(q, u) for unit vectors in the observer's frame and a field strength in units of B_H."""
-    n1, n2, n3 = normal
-    f1, f2, f3 = direction
+    n1, n2, n3, f1, f2, f3 = torch.broadcast_tensors(*normal, *direction)
     # Real arithmetic and fused multiply-adds: this function is most of a simulation's time.
-    along = (n1 * f1).addcmul(n2, f2).addcmul(n3, f3)
+    along = (n1 * f1).addcmul_(n2, f2).addcmul_(n3, f3)
     p1, p2 = along * f1, along * f2
     c1, c2 = n1 - p1, n2 - p2
-    s1, s2 = (f2 * n3).addcmul(f3, n2, value=-1), (f3 * n1).addcmul(f1, n3, value=-1)
+    s1, s2 = (f2 * n3).addcmul_(f3, n2, value=-1), (f3 * n1).addcmul_(f1, n3, value=-1)
 
     g = strength.clamp_max(_SATURATED)
     one = g.new_ones(())
-    slow, fast = one.addcmul(g, g).reciprocal(), one.addcmul(g, g, value=4).reciprocal()
+    slow, fast = one.addcmul(g, g).reciprocal_(), one.addcmul(g, g, value=4).reciprocal_()
     # The bracket is P X + (C Y + S Z) / 2.
     x1 = p1.addcmul(slow, c1.addcmul(g, s1), value=2)
     x2 = p2.addcmul(slow, c2.addcmul(g, s2), value=2)

@@ -7,6 +7,11 @@ from torch import Tensor, nn
 
 from ctr_sbi.inference.box import Box
 
+# Columns of a frequency in q and u, one in the radius, and the rate of damping with sigma^2.
+_WAVES = torch.tensor(
+    [[k, 1.3 * k, -0.25 * k**2] for k in (7, 14, 28)], dtype=torch.float64
+).T.contiguous()
+
 
 def hidden_layers(inputs: int, width: int, depth: int) -> nn.Sequential:
     layers: list[nn.Module] = []
@@ -36,26 +41,33 @@ def pixel_features(mu: Tensor, q: Tensor, u: Tensor, sigma: Tensor, *, mirror: b
     Each wave is damped as the noise would damp it.
     """
     q, u = q.clamp(-20, 20), u.clamp(-20, 20)
-    variance = sigma * sigma
-    radius = (q * q + u * u + variance).sqrt()
+    variance, u_squared = sigma * sigma, u * u
+    radius = (q * q + u_squared + variance).sqrt()
     cosine, sine = q / radius, u / radius
     features = [
         *mu_features(mu),
         1.5 * (sigma.log() - math.log(0.06)),
         5 * q,
-        8 * (u * u + variance).sqrt() - 1.3,
+        8 * (u_squared + variance).sqrt() - 1.3,
         7 * radius - 1.6,
         1.5 * radius.log() + 2.4,
         1.5 * cosine,
         1.5 * (cosine * cosine - sine * sine),
     ]
-    for frequency in (7, 14, 28):
-        damping = 1.4 * (variance * (-0.25 * frequency**2)).exp()
-        waves = [*_waves(q, frequency), (frequency * u).cos(), *_waves(radius, 1.3 * frequency)]
-        features += [damping * wave for wave in waves]
+    blocks = [torch.stack(features), _damped_waves(q, u, radius, variance)]
     if not mirror:
-        features += [5 * u, 1.5 * sine]
-    return torch.stack(features).movedim(0, -1)
+        blocks.append(torch.stack([5 * u, 1.5 * sine]))
+    return torch.cat(blocks).movedim(0, -1)
+
+
+def _damped_waves(q: Tensor, u: Tensor, radius: Tensor, variance: Tensor) -> Tensor:
+    """(15, ...). All at once: for one slit, the cost is in the number of operations."""
+    frequency, radial, decay = _WAVES.to(q).view(3, -1, *[1] * q.ndim)
+    along_q, along_radius = frequency * q, radial * radius
+    waves = [along_q.sin(), along_q.cos(), (frequency * u).cos()]
+    waves += [along_radius.sin(), along_radius.cos()]
+    damping = 1.4 * (decay * variance).exp()
+    return (torch.stack(waves, 1) * damping[:, None]).flatten(0, 1)
 
 
 def pixel_feature_count(*, mirror: bool) -> int:
