@@ -4,6 +4,7 @@ import functools
 import itertools
 import json
 import math
+import pickle
 
 import pytest
 import torch
@@ -79,6 +80,11 @@ def test_many_slits_of_any_length_are_read_lazily(estimator):
         assert posterior.summary() == alone.summary()
 
 
+def test_a_used_estimator_can_be_sent_to_another_process(estimator, posterior, paper_slit):
+    received = pickle.loads(pickle.dumps(estimator))
+    assert received.infer(paper_slit).summary() == posterior.summary()
+
+
 def test_the_global_random_stream_is_left_alone(paper_slit):
     state = torch.get_rng_state()
     posterior = ctr_sbi.load("clasp").infer(paper_slit)
@@ -107,11 +113,10 @@ def test_networks_are_close_to_exact(exact, name, most):
 
 def test_the_neural_likelihood_is_a_normalized_density():
     axis = torch.linspace(-1.5, 1.5, 151)
-    q, u = torch.cartesian_prod(axis, axis).T
+    q, u = torch.cartesian_prod(axis, axis).T[:, None]
     network = estimator_called("clasp-nle")._network
-    density = network.log_prob(
-        torch.tensor([-3, 0.2]), torch.tensor([0.3]), q, u, torch.tensor([0.05])
-    )
+    mu, sigma = torch.full_like(q, 0.3), torch.full_like(q, 0.05)
+    density = network.log_prob(torch.tensor([[-3, 0.2]]), mu, q, u, sigma)
     assert density.exp().sum() * 0.02**2 == approx(1, abs=1e-3)
 
 

@@ -7,7 +7,7 @@ import torch
 import ctr_sbi
 from ctr_sbi.neural.checkpoint import read_checkpoint
 from ctr_sbi.simulators import Curve
-from helpers import ROOT, SLITS, run_python
+from helpers import ROOT, SLITS, run_python, seeded
 
 TINY = ("steps=30", "batch_pixels=256", "save_every=10", "report=none")
 SCRIPT = ROOT / "scripts" / "train.py"
@@ -166,6 +166,31 @@ def test_any_number_of_parameters(train, cli, tmp_path, network, count):
     result = json.loads(cli("infer", SLITS / "paper_n10.csv", *options).out)
     assert list(result["parameters"]) == list("vwxyz")[:count]
     assert ("mcmc" in result) == (network == "mixture") and (tmp_path / "paper_n10.png").exists()
+
+
+@pytest.mark.parametrize("network", ["summed", "mixture"])
+def test_training_learns_a_known_posterior(train, tmp_path, network):
+    (tmp_path / f"line_{network}.py").write_text(
+        "import torch\n"
+        "class Line:\n"
+        "    parameter_names = ['a']\n"
+        "    prior = torch.distributions.Uniform(torch.tensor([-10.0]), torch.tensor([20.0]))\n"
+        "    def simulate(self, theta, mu, sigma, generator):\n"
+        "        q, u = sigma * torch.randn(2, *mu.shape, generator=generator)\n"
+        "        return 0.01 * theta + q, u\n"
+    )
+    overrides = (f"simulator._target_=line_{network}.Line", f"network={network}")
+    overrides += ("steps=600", "batch_pixels=2048", "save_every=600", "domain.sigma=[0.1,0.1]")
+    estimator = ctr_sbi.load(train("run", *overrides).checkpoint)
+    a, generator, kl = torch.linspace(-10, 20, 301), seeded(), []
+    for truth in a[::10]:
+        q, u = 0.1 * torch.randn(2, 10, generator=generator)
+        slit = ctr_sbi.Slit(torch.linspace(0.1, 0.9, 10), q + 0.01 * truth, u, 0.1)
+        known = (-0.5 * ((slit.q - 0.01 * a[:, None]) / 0.1) ** 2).sum(1).log_softmax(0)
+        learned = estimator.infer(slit).log_prob(a[:, None]).log_softmax(0)
+        kl.append(known.exp() @ (known - learned))
+    # The limit of a report. The prior alone is about 1 nat away.
+    assert torch.stack(kl).mean() < 0.05
 
 
 def test_a_sweep_on_several_devices_is_refused(cli):

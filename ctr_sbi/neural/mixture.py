@@ -63,10 +63,14 @@ class MixtureNetwork(nn.Module):
         return visibility, sum(others, first), peak[..., 0] - math.log(len(sides))
 
     def log_prob(self, theta: Tensor, mu: Tensor, q: Tensor, u: Tensor, sigma: Tensor) -> Tensor:
-        """The log density of each pixel, per squared percent; theta is (..., D)."""
+        """The log density of each pixel, per squared percent, for S slits that share a layout.
+
+        theta is (S, D), q and u are (S, N), and mu and sigma are (1, N).
+        """
         weights = self.weights(theta)
         visibility, heights, log_scale = self.components(mu, q, u, sigma)
-        return ((weights * heights).sum(-1) / (weights * visibility).sum(-1)).log() + log_scale
+        ratio = (heights @ weights[:, :, None])[..., 0] / (weights @ visibility[0].T)
+        return ratio.log() + log_scale
 
     def surface(self, slit: Slit) -> Surface:
         return _MixtureSurface(self, slit)

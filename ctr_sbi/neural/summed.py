@@ -69,6 +69,7 @@ class SummedNetwork(nn.Module):
         return _SummedSurface(self, len(slit) * self.project(total / len(slit)))
 
     def __getstate__(self) -> dict[str, object]:
+        # Weak references cannot be pickled, which a pool of processes needs.
         return {**self.__dict__, "_psi_on": None}
 
     def __setstate__(self, state: dict[str, object]) -> None:

@@ -109,10 +109,7 @@ def _mixture_loss(network: MixtureNetwork, step: Step) -> Tensor:
     with torch.no_grad():
         layout = Layout(mu.expand(slits, -1), sigma.expand(slits, -1))
         q, u = layout.simulate(step.simulator, theta, step.generator)
-    weights = network.weights(theta)
-    visibility, heights, log_scale = network.components(mu, q.float(), u.float(), sigma)
-    ratio = (heights @ weights[:, :, None])[..., 0] / (weights @ visibility[0].T)
-    return -(ratio.log() + log_scale).mean()
+    return -network.log_prob(theta, mu, q.float(), u.float(), sigma).mean()
 
 
 def _set_flow_loss(network: FlowNetwork, embedding: SetEmbedding, step: Step) -> Tensor:
