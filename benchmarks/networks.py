@@ -41,6 +41,13 @@ def rows(generator: torch.Generator) -> Iterator[list]:
     }
     for label, setting in settings.items():
         yield ["`clasp`", 200, label, *accuracy(clasp, 200, generator, **setting)]
+    corner: dict[str, Any] = {"mu": (0.95, 1), "sigma": 0.02}
+    yield [
+        "`clasp`",
+        2000,
+        "mu 0.95 to 1, sigma 0.02 %",
+        *accuracy(clasp, 2000, generator, **corner),
+    ]
     for name in ("clasp-nle", *sys.argv[1:]):
         estimator = ctr_sbi.load(name)
         yield [f"`{estimator.name}`", 200, "", *accuracy(estimator, 200, generator)]

@@ -56,9 +56,9 @@ def posteriors(generator: torch.Generator) -> Iterator[list]:
     }
     slits = fresh_slits(100, 200, generator)[1]
     inputs = [baselines.stock_input(slit) for slit in slits]
-    jobs = [lambda: [stock.sample((1000,), x=x, show_progress_bars=False) for x in inputs[:20]]]
-    jobs += [lambda e=e: [e.infer(s).sample(1000) for s in slits[:20]] for e in ours.values()]
-    times = [total / 20 for total in side_by_side(jobs, 7)]
+    jobs = [lambda: [stock.sample((1000,), x=x, show_progress_bars=False) for x in inputs]]
+    jobs += [lambda e=e: [e.infer(s).sample(1000) for s in slits] for e in ours.values()]
+    times = [total / len(slits) for total in side_by_side(jobs, 7)]
 
     def stock_kl(slit: ctr_sbi.Slit) -> float:
         posterior = exact.infer(slit)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctr_sbi.errors import InputError, name_rows
+from ctr_sbi.errors import InputError, name_pixels, name_rows
 
 
 class Slit:
@@ -94,7 +94,7 @@ class Slit:
         )
 
     def __repr__(self) -> str:
-        return f"Slit({len(self)} pixels, mu from {self.mu.min():.3g} to {self.mu.max():.3g})"
+        return f"Slit({name_pixels(len(self))}, mu from {self.mu.min():.3g} to {self.mu.max():.3g})"
 
 
 def psf_width(value: Any) -> float:

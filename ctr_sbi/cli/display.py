@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ctr_sbi.errors import name_pixels
+
 
 def format_result(record: Mapping[str, Any]) -> str:
     file = record["file"] if record["file"].isprintable() else ascii(record["file"])
     width = max(len(name) for name in record["parameters"]) + 2
     lines = [
-        f"{file}: {record['pixels']} pixels, {record['method']} posterior",
+        f"{file}: {name_pixels(record['pixels'])}, {record['method']} posterior",
         f"  {'':{width}}{'median':>9}{'68 % interval':>22}{'95 % interval':>22}",
         *(f"  {name:{width}}{_row(row)}" for name, row in record["parameters"].items()),
     ]

@@ -93,9 +93,7 @@ def side_by_side(comparisons: list[Comparison]) -> Figure:
         draw_regions(axis, {"exact": each.exact, "estimate": each.estimate})
         axis.plot(*each.truth.flip(0).tolist(), "k+", label="truth")
         slit = each.exact.slit
-        axis.set_title(
-            f"KL {each.kl:.2g} nat, {len(slit)} pixels, sigma {slit.sigma.median():.2g} %"
-        )
+        axis.set_title(f"KL {each.kl:.2g} nat, N = {len(slit)}, sigma {slit.sigma.median():.2g} %")
     axes[0].legend()
     return figure
 

@@ -56,7 +56,8 @@ def densities() -> Figure:
         for axis, stokes in zip(axes[column::4], "qu", strict=True):
             image = torch.stack([getattr(each, stokes) for each in slices], 1)
             brightest = float(image.quantile(0.99))
-            axis.pcolormesh(mu, slices[0].axis, image, cmap="Greys", vmin=0, vmax=brightest)
+            centres = (mu.numpy(), slices[0].axis.numpy())
+            axis.pcolormesh(*centres, image.numpy(), cmap="Greys", vmin=0, vmax=brightest)
             axis.set(xlabel="mu", ylabel=f"{stokes} (%)", xlim=(0, 1), ylim=(-0.7, 0.7))
         axes[column].plot(mu, mean_curve(mu, _theta(*model)), "--", color=ACCENT)
         axes[column].set_title(_name(*model))
@@ -94,7 +95,7 @@ def likelihood_maps() -> Figure:
     for axis, slit in zip(axes, _example_slits(), strict=True):
         likelihood = method.likelihood(slit)
         ratio = likelihood.ratio(torch.cartesian_prod(a, b)).view(len(a), len(b))
-        image = axis.pcolormesh(b, a, ratio, cmap="magma", vmin=0, vmax=1)
+        image = axis.pcolormesh(b.numpy(), a.numpy(), ratio.numpy(), cmap="magma", vmin=0, vmax=1)
         axis.plot(*_theta(5, 50)[::-1], "o", color="white", mec="black", label="truth")
         axis.plot(*likelihood.maximum.flip(0), "x", color="#19b5a5", mew=2, label="maximum")
         axis.set(xlabel="b", ylabel="a", xlim=(0, 1), ylim=(-10, 20))
