@@ -147,6 +147,12 @@ def test_refining_gives_the_exact_posterior_and_evidence(exact, paper_slit):
     assert 0.9 < figures["efficiency"] < 1 and not refined.warnings
 
 
+def test_the_warning_about_an_ignored_blur_outlives_refining(clasp, paper_slit):
+    posterior = clasp.infer(changed(paper_slit, psf_fwhm=3))
+    for each in (posterior, ctr_sbi.refine(posterior)):
+        assert "ignores the PSF width" in each.warnings[0]
+
+
 def test_a_low_efficiency_is_reported(clasp, paper_slit):
     too_wide = clasp.infer(paper_slit[::20])
     too_wide.slit = paper_slit

@@ -59,7 +59,8 @@ class ExactLikelihood(Estimator):
     def likelihood(self, slit: Slit) -> Likelihood:
         """The paper's estimators for one slit: the maximum, likelihood ratios and the evidence."""
         used, warnings = self._usable(slit)
-        return Likelihood(self._surface(used), self._prior, warnings + self._length_cautions(used))
+        warnings += [*self._length_cautions(used), *self._blur_cautions(slit)]
+        return Likelihood(self._surface(used), self._prior, warnings)
 
     def _surface(self, slit: Slit) -> Surface:
         return self._surface_on(self._nodes_for(slit), slit)

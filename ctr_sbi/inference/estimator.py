@@ -51,11 +51,7 @@ class Estimator(ABC):
         with torch.no_grad():
             density = self._density(used, mcmc)
             warnings += [*self._prior.warnings, *self._cautions(used, density), *density.warnings]
-        if slit.psf_fwhm and type(self.simulator) is CTR:
-            warnings.append(
-                f"{self.name} ignores the PSF width, and blur mimics a stronger field. "
-                "Use --checkpoint clasp-psf."
-            )
+        warnings += self._blur_cautions(slit)
         return Posterior(density, self._prior, slit, self.simulator, self.method, warnings)
 
     def infer_many(self, slits: Iterable[Slit]) -> Iterator[Posterior]:
@@ -76,6 +72,14 @@ class Estimator(ABC):
     def _cautions(self, slit: Slit, density: Density) -> list[str]:
         """This method's own reasons to doubt a result."""
         return []
+
+    def _blur_cautions(self, slit: Slit) -> list[str]:
+        if not slit.psf_fwhm or type(self.simulator) is not CTR:
+            return []
+        return [
+            f"{self.name} ignores the PSF width, and blur mimics a stronger field. "
+            "Use --checkpoint clasp-psf."
+        ]
 
     def _cost(self) -> str:
         """How dear one posterior is, which decides how many slits a report can afford."""
