@@ -13,9 +13,11 @@ from benchmarks.common import fresh_slits, mean_and_error, quantile_and_error, s
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.inference.layouts import log_uniform
+from ctr_sbi.neural.crowding import crowding
 
 SLITS = 500
 CLASSIFIED_SLITS = 30
+CROWDED_SLITS = 100
 
 
 def accuracy(estimator: Estimator, pixels: int, generator: torch.Generator, **setting: Any) -> list:
@@ -53,6 +55,19 @@ def rows(generator: torch.Generator) -> Iterator[list]:
         yield [f"`{estimator.name}`", 200, "", *accuracy(estimator, 200, generator)]
 
 
+def crowded(generator: torch.Generator) -> Iterator[list]:
+    """Slits just short of each limit of the warning about crowding, and one far beyond them."""
+    exact, clasp = ctr_sbi.ExactLikelihood(), ctr_sbi.load("clasp")
+    cases = [(10, (1, 1)), (50, (0.99, 1)), (250, (0.95, 1)), (500, (0, 0.02)), (400, (0.995, 1))]
+    for pixels, mu in cases:
+        row = [pixels, f"{mu[0]} to {mu[1]}"]
+        for sigma in (0.05, 0.02):
+            slits = fresh_slits(CROWDED_SLITS, pixels, generator, mu=mu, sigma=sigma)[1]
+            kl = [divergence(exact.infer(slit), clasp.infer(slit)).kl for slit in slits]
+            row.append(mean_and_error(kl, 3))
+        yield [*row, "yes" if crowding(slits[0].mu, (0, 1)) else "no"]
+
+
 def main() -> None:
     generator = start()
     header = ["Estimator", "Pixels", "Setting", "Mean KL", "99th percentile"]
@@ -63,6 +78,7 @@ def main() -> None:
         for slit in fresh_slits(CLASSIFIED_SLITS, 200, generator)[1]
     ]
     print(f"\nsbi's trained C2ST, clasp at 200 pixels: {mean_and_error(scores, 3)}")
+    table(["Pixels", "mu", "KL, sigma 0.05 %", "KL, sigma 0.02 %", "Warns"], crowded(start()))
 
 
 if __name__ == "__main__":

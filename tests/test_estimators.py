@@ -129,6 +129,23 @@ def test_a_slit_outside_the_validated_range_is_flagged(clasp, options, phrase):
     assert phrase in warning and "--method exact" in warning
 
 
+@pytest.mark.parametrize(
+    ("pixels", "mu", "phrase"),
+    [
+        (20, (1, 1), "20 pixels lie near the disk centre"),
+        (400, (0.96, 0.98), "400 pixels lie near the disk centre"),
+        (600, (0, 0.05), "600 pixels lie within 0.1"),
+        (200, (0.95, 1), None),
+        (2000, (0, 1), None),
+    ],
+)
+def test_pixels_that_crowd_at_one_mu_are_flagged(clasp, exact, pixels, mu, phrase):
+    slit = simulate(pixels=pixels, mu=mu)
+    flagged = [text for text in clasp.infer(slit).warnings if "add up" in text]
+    assert [text.startswith(phrase) for text in flagged] == ([True] if phrase else [])
+    assert not any("add up" in text for text in exact.infer(slit).warnings)
+
+
 def test_a_network_takes_a_narrower_prior_but_no_wider_one(paper_slit):
     prior = {"a": (4, 9), "b": torch.distributions.Beta(2.0, 6.0)}
     found = ctr_sbi.load("clasp", prior=prior).infer(paper_slit)

@@ -13,6 +13,7 @@ from ctr_sbi.inference.prior import PriorChoice, choose_prior
 from ctr_sbi.inference.surface import Surface
 from ctr_sbi.neural import provenance
 from ctr_sbi.neural.checkpoint import find_checkpoint, read_checkpoint
+from ctr_sbi.neural.crowding import crowding
 from ctr_sbi.neural.flow import FlowNetwork
 from ctr_sbi.neural.mixture import MixtureNetwork
 from ctr_sbi.neural.networks import Network, build_network
@@ -59,19 +60,23 @@ class NeuralEstimator(Estimator):
         return super()._cost() if isinstance(self._network, MixtureNetwork) else "cheap"
 
     def _cautions(self, slit: Slit, density: Density) -> list[str]:
-        excesses = self._domain.excesses(slit)
-        if not excesses:
-            return list(self._doubts)
-        remedy = (
-            "Use --method exact."
-            if type(self.simulator) is CTR
-            else "Train on a wider domain (--method exact knows only independent CTR pixels)."
-        )
-        return [
-            f"This slit is outside the range on which {self.name} was validated: "
-            f"{'; '.join(excesses)}. {remedy}",
-            *self._doubts,
-        ]
+        has_exact, cautions = type(self.simulator) is CTR, []
+        if excesses := self._domain.excesses(slit):
+            remedy = (
+                "Use --method exact."
+                if has_exact
+                else "Train on a wider domain (--method exact knows only independent CTR pixels)."
+            )
+            cautions.append(
+                f"This slit is outside the range on which {self.name} was validated: "
+                f"{'; '.join(excesses)}. {remedy}"
+            )
+        if has_exact and (crowded := crowding(slit.mu, self._domain.mu)):
+            cautions.append(
+                f"{crowded}. The errors of {self.name} add up there, and its intervals may miss "
+                "the truth. Use --method exact."
+            )
+        return cautions + self._doubts
 
 
 def load(
