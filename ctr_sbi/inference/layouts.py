@@ -12,6 +12,8 @@ from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
 from ctr_sbi.slit import Slit
 
 SOLAR_RADIUS = 960.0
+# As a share of the domain's range of mu.
+_WIDEST_NARROW = 0.6
 
 
 @dataclass(frozen=True)
@@ -58,24 +60,36 @@ def draw_pixel_count(domain: Domain, generator: torch.Generator) -> int:
 def draw_layout(domain: Domain, slits: int, pixels: int, generator: torch.Generator) -> Layout:
     if domain.correlated:
         return _correlated_layout(domain, slits, pixels, generator)
-    start, stop = _mu_ends(domain, slits, generator)
-    mu = torch.lerp(start, stop, uniform(generator, slits, pixels))
+    mu = _scattered_mu(domain.mu, slits, pixels, generator)
     # One sigma for most slits, since that is when an error of the network adds up.
     common = log_uniform(generator, slits, 1, within=domain.sigma)
     own = log_uniform(generator, slits, pixels, within=domain.sigma)
     return Layout(mu, torch.where(uniform(generator, slits, 1) < 0.85, common, own))
 
 
-def _mu_ends(domain: Domain, slits: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _scattered_mu(within: Range, slits: int, pixels: int, generator: torch.Generator) -> Tensor:
+    """Half of the narrow slits are even in the heliocentric angle instead of mu.
+
+    Else hardly a pixel would lie near the disk centre, where a whole real slit has mu above 0.97.
+    """
+    start, stop = _ends((0, 1), slits, generator)
+    along = torch.lerp(start, stop, uniform(generator, slits, pixels))
+    by_angle = (stop - start < _WIDEST_NARROW) & (uniform(generator, slits, 1) < 0.5)
+    low, high = within
+    angle = math.acos(low) + (math.acos(high) - math.acos(low)) * along
+    return torch.where(by_angle, angle.cos(), low + (high - low) * along).clamp(low, high)
+
+
+def _ends(within: Range, slits: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Wide ranges of mu, and narrow ones, in which errors at different mu cannot cancel."""
     wide = uniform(generator, slits, 1) < 0.6
     width = torch.where(
         wide,
-        uniform(generator, slits, 1, within=(0.6, 1)),
-        log_uniform(generator, slits, 1, within=(0.02, 0.6)),
+        uniform(generator, slits, 1, within=(_WIDEST_NARROW, 1)),
+        log_uniform(generator, slits, 1, within=(0.02, _WIDEST_NARROW)),
     )
     start = uniform(generator, slits, 1, within=(-0.15, 1.15)).clamp(0, 1) * (1 - width)
-    low, high = domain.mu
+    low, high = within
     return low + (high - low) * start, (low + (high - low) * (start + width)).clamp_max(high)
 
 
@@ -95,7 +109,7 @@ def _correlated_layout(
     }
     along = torch.linspace(0, 1, pixels, device=generator.device)
     chords = _chords(along, instrument["pixel_scale"] * pixels, slits, generator)
-    ramps = torch.lerp(*_mu_ends(domain, slits, generator), along)
+    ramps = torch.lerp(*_ends(domain.mu, slits, generator), along)
     mu = torch.where(uniform(generator, slits, 1) < 0.85, chords, ramps).clamp(*domain.mu)
     mu = torch.where(mu[:, :1] > mu[:, -1:], mu.flip(1), mu)
 
