@@ -4,7 +4,7 @@ defaults:
 
 name: my-estimator
 seed: 0
-steps: 85000
+steps: 64000
 batch_pixels: 8192
 learning_rate: 3.0e-3
 gradient_clip: 5.0
