@@ -1,7 +1,7 @@
 """Slits on which the small errors of a network add up, since many pixels share one mu.
 
-The limits lie where the mean KL of clasp from the exact posterior reaches about 0.1 nat. They are
-lowest at the disk centre, where the signal changes fastest with mu and training has few pixels.
+Within the limits, the mean KL of clasp from the exact posterior is at most about 0.1 nat at a sigma
+of 0.05 %. They are lowest at the disk centre, where the signal changes fastest with mu.
 """
 
 import torch
