@@ -43,7 +43,7 @@ def process(*command: object, **environment: str) -> tuple[float, float]:
 
 
 def write(slit: ctr_sbi.Slit, path: Path) -> Path:
-    path.write_text(slit_csv({n: getattr(slit, n).numpy() for n in ("mu", "q", "u", "sigma")}))
+    path.write_text(slit_csv(slit, bare=True))
     return path
 
 

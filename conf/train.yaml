@@ -14,8 +14,12 @@ threads: 1
 
 simulator:
   _target_: ctr_sbi.simulators.CTR
-# A table of mu and Q/I in place of the FAL-C curve.
+# ly-alpha (the default), mg-ii-k or ca-i-4227, in FAL-A, FAL-C (the default), FAL-F, FAL-P or FAL-X.
+line: null
+atmosphere: null
+# A table of mu and Q/I in place of the atmosphere's. With B_H in gauss it is a line of your own.
 curve: null
+critical_field: null
 
 # The slits to train and validate on. sigma is in percent, the last two in arcsec.
 domain:

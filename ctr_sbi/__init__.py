@@ -1,4 +1,4 @@
-"""Infer the corrugation and field of the solar transition region from Lyman-alpha polarization.
+"""Infer the corrugation and field of the solar transition region from scattering polarization.
 
 The names in `__all__` here and in `ctr_sbi.simulators` are the public interface.
 """
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ctr_sbi.maps.estimator import ModelGrid
     from ctr_sbi.neural.estimator import load
     from ctr_sbi.slit import Slit
+    from ctr_sbi.spectra.reading import read_spectra
 
 # Imported on first use, so that `ctr-sbi --help` does not wait for torch.
 _HOMES = {
@@ -34,6 +35,7 @@ _HOMES = {
     "polarization_density": "exact.densities",
     "read_curve": "files.curves",
     "read_slit": "files.slits",
+    "read_spectra": "spectra.reading",
     "refine": "exact.refinement",
     "sbi_posterior": "inference.sbi_objects",
     "sbi_potential": "inference.sbi_objects",
@@ -52,6 +54,7 @@ __all__ = [
     "polarization_density",
     "read_curve",
     "read_slit",
+    "read_spectra",
     "refine",
     "sbi_posterior",
     "sbi_potential",

@@ -1,5 +1,6 @@
 """One observed or simulated slit."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.errors import InputError, name_pixels, name_rows
+from ctr_sbi.simulators.line import Line, as_line
 
 
 class Slit:
@@ -24,6 +26,7 @@ class Slit:
         sigma: Standard deviation of the noise in q and in u; one number, or one a pixel.
         position: Place along the slit. Only correlated models need it.
         psf_fwhm: Width of the point-spread function. Correlated models assume 3 without it.
+        line: A `Line` or the name of one; Lyman-alpha in FAL-C by default.
         rows: The number by which messages call each pixel; 1, 2, ... by default.
         dropped: How many pixels of the source were left out, by reason.
         notes: How the source was read.
@@ -42,6 +45,7 @@ class Slit:
         position: Any = None,
         *,
         psf_fwhm: Any = None,
+        line: Line | str | None = None,
         rows: Any = None,
         dropped: Mapping[str, int] | None = None,
         notes: Sequence[str] = (),
@@ -68,6 +72,7 @@ class Slit:
         self.sigma = tensors["sigma"]
         self.position = tensors.get("position")
         self.psf_fwhm = None if psf_fwhm is None else psf_width(psf_fwhm)
+        self.line = as_line(line)
         self.dropped = dict(dropped or {})
         self.notes, self.warnings = tuple(notes), tuple(warnings)
 
@@ -87,11 +92,18 @@ class Slit:
             self.sigma[index],
             None if self.position is None else self.position[index],
             psf_fwhm=self.psf_fwhm,
+            line=self.line,
             rows=self.rows[index.numpy()],
             dropped=self.dropped,
             notes=self.notes,
             warnings=self.warnings,
         )
+
+    def with_line(self, line: Line | str) -> "Slit":
+        """The same pixels, taken as another line or under another atmosphere."""
+        slit = copy.copy(self)
+        slit.line = as_line(line)
+        return slit
 
     def __repr__(self) -> str:
         return f"Slit({name_pixels(len(self))}, mu from {self.mu.min():.3g} to {self.mu.max():.3g})"

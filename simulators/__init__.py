@@ -3,6 +3,7 @@
 from .ctr import CTR
 from .curve import Curve
 from .hanle import CRITICAL_FIELD, b_to_field, field_to_b, hanle_polarization
+from .line import Line
 from .protocol import Simulator
 from .structured import StructuredCTR
 
@@ -10,6 +11,7 @@ __all__ = [
     "CRITICAL_FIELD",
     "CTR",
     "Curve",
+    "Line",
     "Simulator",
     "StructuredCTR",
     "b_to_field",

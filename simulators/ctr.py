@@ -9,6 +9,7 @@ from torch import Tensor
 from .arguments import add_noise, flat_prior, prepare
 from .curve import Curve
 from .facets import draw_visible_normals, facet_polarization
+from .line import Line, as_line
 
 # Pixels a pass: enough to hide the rounds of redrawing, few enough to stay in the cache.
 _CPU_CHUNK = 1 << 18
@@ -18,7 +19,8 @@ class CTR:
     """Noisy slits for theta = (a, b), where b = B / (B + B_H) for the mean field B.
 
     Args:
-        curve: The centre-to-limb curve of one facet; FAL-C by default.
+        line: A `Line` or the name of one; Lyman-alpha in FAL-C by default.
+        curve: The centre-to-limb curve of one facet, in place of the line's.
         a_range: The flat prior of a for training. It does not limit `simulate`.
         b_range: The same for b.
 
@@ -33,11 +35,13 @@ class CTR:
     def __init__(
         self,
         *,
+        line: Line | str | None = None,
         curve: Curve | None = None,
         a_range: Sequence[float] = (-10.0, 20.0),
         b_range: Sequence[float] = (0.0, 1.0),
     ) -> None:
-        self.curve = curve or Curve.falc()
+        self.line = as_line(line).with_curve(curve)
+        self.curve = self.line.curve
         self.prior = flat_prior(a_range, b_range)
 
     def simulate(

@@ -45,7 +45,7 @@ class Curve:
         rows = [line.split(",") for line in lines if not line.startswith("#")][1:]
         return Curve(*np.array(rows, dtype=float).T)
 
-    @property
+    @functools.cached_property
     def fingerprint(self) -> str:
         return hashlib.sha256(np.stack([self.mu, self.q]).astype("<f8").tobytes()).hexdigest()[:16]
 

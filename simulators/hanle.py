@@ -1,4 +1,4 @@
-"""The Hanle effect at the centre of Lyman-alpha, in closed form.
+"""The Hanle effect at the centre of a resonance line, in closed form.
 
 Let n be the normal of the transition region, f the direction of the field, G = B / B_H, and
 e = e1 + i e2, with e1 along the limb and e2 = l x e1 for the line of sight l. With
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 CRITICAL_FIELD = 53.42
-"""B_H in gauss, for A = 6.265e8 /s and a Lande factor of 4/3."""
+"""B_H of Lyman-alpha in gauss, for A = 6.265e8 /s and a Lande factor of 4/3."""
 
 # Fully saturated, yet its square is finite in single precision.
 _SATURATED = 1e15
@@ -24,14 +24,14 @@ _SATURATED = 1e15
 Vector = tuple[Tensor, Tensor, Tensor]
 
 
-def field_to_b(field: Tensor) -> Tensor:
+def field_to_b(field: Tensor, critical_field: float = CRITICAL_FIELD) -> Tensor:
     """b = B / (B + B_H) for a field in gauss; an infinite field gives 1."""
-    return 1 - CRITICAL_FIELD / (field + CRITICAL_FIELD)
+    return 1 - critical_field / (field + critical_field)
 
 
-def b_to_field(b: Tensor) -> Tensor:
+def b_to_field(b: Tensor, critical_field: float = CRITICAL_FIELD) -> Tensor:
     """The field in gauss for b = B / (B + B_H); b = 1 gives infinity."""
-    return CRITICAL_FIELD * b / (1 - b)
+    return critical_field * b / (1 - b)
 
 
 def sine(cosine: Tensor) -> Tensor:
@@ -88,6 +88,7 @@ def hanle_polarization(
     chi_b: Tensor | float,
     field: Tensor | float,
     anisotropy: Tensor | float,
+    critical_field: float = CRITICAL_FIELD,
 ) -> tuple[Tensor, Tensor]:
     """Line-centre (q, u) in percent, positive Q parallel to the limb. Arguments broadcast.
 
@@ -102,6 +103,7 @@ def hanle_polarization(
         chi_b: Azimuth of the field.
         field: Field strength in gauss; may be infinite.
         anisotropy: J20/J00 about the normal, in percent.
+        critical_field: The line's B_H in gauss; Lyman-alpha's by default.
     """
     values = (mu, mu_n, chi_n, mu_b, chi_b, field, anisotropy)
     tensors = [value for value in values if torch.is_tensor(value) and value.is_floating_point()]
@@ -111,4 +113,4 @@ def hanle_polarization(
     )
     normal = to_observer_frame(unit_vector(mu_n, chi_n), mu)
     direction = to_observer_frame(unit_vector(mu_b, chi_b), mu)
-    return scatter(normal, direction, field / CRITICAL_FIELD, anisotropy)
+    return scatter(normal, direction, field / critical_field, anisotropy)

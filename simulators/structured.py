@@ -15,6 +15,7 @@ from torch import Tensor
 from .arguments import add_noise, flat_prior, prepare
 from .curve import Curve
 from .facets import facet_polarization, visible_normals
+from .line import Line, as_line
 from .textures import TEXTURES
 
 CLASP_PSF_FWHM = 3.0
@@ -31,7 +32,8 @@ class StructuredCTR:
     amplitude (a factor on the anisotropy), and q_offset and u_offset in percent.
 
     Args:
-        curve: The centre-to-limb curve of one facet; FAL-C by default.
+        line: A `Line` or the name of one; Lyman-alpha in FAL-C by default.
+        curve: The centre-to-limb curve of one facet, in place of the line's.
         textures: Each slit takes one at random: smooth, rough, patches or voronoi.
         a_range: This and the other ranges are the flat prior for training.
     """
@@ -41,6 +43,7 @@ class StructuredCTR:
     def __init__(
         self,
         *,
+        line: Line | str | None = None,
         curve: Curve | None = None,
         textures: Sequence[str] = ("smooth", "rough", "patches"),
         a_range: Sequence[float] = (-10.0, 20.0),
@@ -51,7 +54,8 @@ class StructuredCTR:
     ) -> None:
         if not textures or any(name not in TEXTURES for name in textures):
             raise ValueError(f"textures must be a list from {list(TEXTURES)}, not {textures!r}.")
-        self.curve = curve or Curve.falc()
+        self.line = as_line(line).with_curve(curve)
+        self.curve = self.line.curve
         self.textures = tuple(textures)
         self.prior = flat_prior(
             a_range, b_range, log_length_range, amplitude_range, offset_range, offset_range

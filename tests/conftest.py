@@ -55,3 +55,10 @@ def clasp():
 @pytest.fixture(scope="session")
 def paper_slit():
     return ctr_sbi.read_slit(SLITS / "paper_n200.csv")
+
+
+@pytest.fixture(autouse=True)
+def subnormal_numbers():
+    """Training in this process flushes them to zero, which hypothesis refuses."""
+    yield
+    torch.set_flush_denormal(False)

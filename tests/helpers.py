@@ -29,11 +29,13 @@ def simulate(theta=(5, B_50), pixels=200, sigma=0.05, seed=0, mu=(0.1, 0.9), sim
     mu = torch.linspace(*mu, pixels)
     theta = torch.tensor([theta], dtype=torch.float32)
     q, u = (simulator or CTR()).simulate(theta, mu, sigma, seeded(seed))
-    return Slit(mu, q[0], u[0], sigma)
+    return Slit(mu, q[0], u[0], sigma, line=getattr(simulator, "line", None))
 
 
 def changed(slit, **columns):
-    return Slit(**{name: getattr(slit, name) for name in ("mu", "q", "u", "sigma")} | columns)
+    return Slit(
+        **{name: getattr(slit, name) for name in ("mu", "q", "u", "sigma", "line")} | columns
+    )
 
 
 def width(row):

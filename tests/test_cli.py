@@ -136,10 +136,11 @@ def test_results_keep_every_field_of_format_1_and_are_not_overwritten(cli, tmp_p
     for _ in range(2):
         cli("infer", SLIT, "--out", ".", "--no-pictures")
     stored = strict((DATA / "format-1" / "paper_n200.json").read_text())
-    assert fields(strict((tmp_path / "paper_n200-2.json").read_text())) == fields(stored)
+    written = fields(strict((tmp_path / "paper_n200-2.json").read_text()))
+    assert {key: written[key] for key in stored} == fields(stored)
     for name in ("results.csv", "paper_n200_draws.csv"):
         old, new = (folder / name for folder in (DATA / "format-1", tmp_path))
-        assert new.read_text().splitlines()[0] == old.read_text().splitlines()[0]
+        assert new.read_text().splitlines()[0].startswith(old.read_text().splitlines()[0])
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ EXPECTED = json.loads((SLITS / "expected.json").read_text())
 def brute_force(slit, theta, generator, draws):
     """Each pixel's density from fresh simulations, and its standard error. No table."""
     mu = slit.mu[:, None].expand(-1, draws)
-    q, u = CTR().simulate(theta.double().expand(len(slit), -1), mu, 0.0, generator)
+    q, u = CTR(line=slit.line).simulate(theta.double().expand(len(slit), -1), mu, 0.0, generator)
     squared = (q - slit.q[:, None]) ** 2 + (u - slit.u[:, None]) ** 2
     variance = slit.sigma[:, None] ** 2
     terms = (-squared / (2 * variance)).exp() / (2 * math.pi * variance)
@@ -54,9 +54,29 @@ def test_the_finest_table_matches_fresh_simulations(exact):
     assert exact.likelihood(slit).log(theta) == approx(expected.log().sum(), abs=4 * noise)
 
 
-def test_finer_noise_than_the_table_resolves_is_refused(exact):
-    with pytest.raises(InputError, match="finer than"):
-        exact.infer(simulate(sigma=0.003))
+@pytest.mark.parametrize(("line", "sigma"), [("mg-ii-k", 0.12), ("ca-i-4227", 0.25)])
+@pytest.mark.parametrize("theta", [(-6, 0.05), (8, 0.6)])
+def test_other_lines_match_fresh_simulations(exact, line, sigma, theta):
+    slit = simulate(theta, 12, sigma, mu=(0, 1), simulator=CTR(line=line))
+    expected, error = brute_force(slit, torch.tensor([theta]), seeded(1), 100_000)
+    found = torch.stack([exact.likelihood(slit[n : n + 1]).log(theta) for n in range(12)]).exp()
+    assert ((found - expected).abs() < 4.5 * error + 0.01 * expected).all()
+
+
+def test_four_precise_pixels_of_calcium_give_the_posterior_of_brute_force(exact):
+    q, u = [-0.098, 0.542, 0.124, -0.206], [0.565, -0.101, -0.381, 0.241]
+    row = exact.infer(Slit([0.42] * 4, q, u, 0.013, line="ca-i-4227")).summary()["b"]
+    # From 262,144 facets at each of 20 x 25 values of theta, without a table.
+    assert [row["median"], *row["interval_68"]] == approx([0.693, 0.495, 0.853], abs=0.015)
+
+
+def test_finer_noise_than_the_table_resolves_is_raised_to_its_floor(exact):
+    slit = simulate(sigma=0.003)
+    posterior = exact.infer(slit)
+    assert "raised to the floor of 0.0096 % in 200 pixels" in posterior.warnings[0]
+    at_floor = exact.infer(changed(slit, sigma=0.00965))
+    assert not at_floor.warnings
+    assert posterior.summary()["b"]["median"] == approx(at_floor.summary()["b"]["median"], abs=1e-3)
 
 
 @given(st.randoms(use_true_random=False))

@@ -1,3 +1,4 @@
+import csv
 import math
 
 import numpy as np
@@ -21,7 +22,7 @@ def kernel(*values):
 def test_matches_a_density_matrix_code():
     columns = torch.tensor(np.loadtxt(DATA / "hanle_reference.csv", delimiter=",", skiprows=6)).T
     error = torch.stack(hanle_polarization(*columns[:7])) - columns[7:]
-    assert error.abs().max() < 1e-3 * 0.01 / math.sqrt(8)
+    assert error.abs().max() < 1.2e-4 * 0.01 / math.sqrt(8)
 
 
 def test_matches_the_literal_steps_of_the_appendix():
@@ -56,3 +57,18 @@ def test_a_field_along_the_normal_has_no_effect(mu, mu_n, chi_n, field):
 def test_arguments_broadcast():
     q, u = hanle_polarization(torch.rand(3, 1, 1), 0.9, 1, torch.rand(4), 2, torch.rand(2, 1), -1)
     assert q.shape == u.shape == (3, 2, 4)
+
+
+def test_the_local_formula_follows_full_transfer_in_size_and_in_the_sign_of_u():
+    lines = (DATA / "hanle-full-transfer.csv").read_text().splitlines()
+    rows = list(csv.DictReader(line for line in lines if not line.startswith("#")))
+    # The anisotropy follows from the signal without a field, which vanishes at mu = 1.
+    names = ("B_over_BH", "inclination", "azimuth", "mu", "q0", "q", "u")
+    table = torch.tensor([[float(row[n]) for n in names] for row in rows if row["mu"] != "1.0"])
+    strength, inclination, azimuth, mu, bare, *full = table.T
+    field = (inclination.deg2rad().cos(), azimuth.deg2rad(), strength)
+    local = torch.stack(hanle_polarization(mu, 1, 0, *field, math.sqrt(8) * bare / (1 - mu**2), 1))
+    error = (local - torch.stack(full)).abs()
+    assert 0.03 < error.max() < 0.035 and error[:, strength == 3].max() < 0.011
+    clear = full[1].abs() > 0.01
+    assert clear.sum() > 20 and (local[1].sign() == full[1].sign())[clear].all()

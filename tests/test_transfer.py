@@ -1,14 +1,20 @@
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import ctr_sbi
 from ctr_sbi import InputError
 from ctr_sbi.simulators import CTR, Curve
+from ctr_sbi.transfer import solver
 from ctr_sbi.transfer.atmosphere import read_atmosphere
 from ctr_sbi.transfer.solver import line_centre_polarization
 from helpers import B_50, DATA, simulate, width
 
 MU = np.array([0.1, 0.4, 0.8])
+# The atmosphere is not ours to distribute.
+FALC = os.environ.get("CTR_SBI_FALC")
 
 
 def write_atmosphere(path, scale="HEIGHT", slope=0.0, velocity=0.0, populations=True):
@@ -38,6 +44,40 @@ def test_limb_darkening_polarizes_along_the_limb_and_a_flat_source_across_it(tmp
         )
 
     assert (curve(3.0) > 0).all() and (curve(0.0) < 0).all()
+
+
+@pytest.mark.skipif(not FALC, reason="set CTR_SBI_FALC to HanleRT-TIC's FALC93_70.atmos")
+def test_the_solver_matches_hanlert_and_the_shipped_curve_in_fal_c(monkeypatch):
+    mu, q = np.loadtxt(DATA / "ly-alpha-fixed-populations.csv", delimiter=",", skiprows=3).T
+    atmosphere, shipped = read_atmosphere(Path(FALC)), Curve.falc()
+    assert line_centre_polarization(atmosphere, shipped.mu) == pytest.approx(shipped.q, abs=1e-6)
+    # With HanleRT's own 8 angles a hemisphere.
+    monkeypatch.setattr(solver, "ANGLES", 8)
+    found = line_centre_polarization(atmosphere, mu, ratio_closure=False)
+    assert np.abs(found - q).max() < 0.0015
+
+
+def test_a_milne_atmosphere_has_chandrasekhars_limb_polarization():
+    """A line that scatters at one frequency with W2 = 1 is Rayleigh scattering: 11.7 %."""
+    depth = np.concatenate([[0], np.geomspace(1e-5, 30, 400)])
+    # Hopf's function, which is that of scalar transfer: it costs some hundredths of a percent.
+    source = depth + 0.7104 - 0.1331 * np.exp(-3.4488 * depth)
+    thickness, weight = np.diff(depth)[:, None], np.ones((len(depth), 1))
+    mu = np.array([1e-9, 0.1, 0.5])
+    rayleigh = solver.emergent_polarization(source, thickness, weight, mu, polarizability=1)
+    assert rayleigh == pytest.approx([11.713, 7.448, 2.252], abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("ratio_closure", "expected"),
+    [(True, [3.0465, 1.8728, 0.6025]), (False, [4.3143, 2.5928, 0.8041])],
+)
+def test_a_toy_atmosphere_keeps_the_values_of_the_solver_that_matched_hanlert(
+    tmp_path, ratio_closure, expected
+):
+    atmosphere = read_atmosphere(write_atmosphere(tmp_path / "a", slope=1.0))
+    found = line_centre_polarization(atmosphere, MU, ratio_closure=ratio_closure)
+    assert found == pytest.approx(expected, abs=2e-4)
 
 
 def test_mass_and_height_scales_agree(tmp_path):
@@ -76,7 +116,7 @@ def test_a_curve_of_ones_own_changes_the_simulator_and_the_likelihood(exact):
     curve = ctr_sbi.read_curve({"mu": falc.mu, "Q/I": 0.7 * falc.q / 100})
     slit = simulate(pixels=1000, simulator=CTR(curve=curve))
     right = ctr_sbi.ExactLikelihood(curve=curve).infer(slit).summary()["b"]
-    wrong = exact.infer(slit).summary()["b"]
+    wrong = exact.infer(slit.with_line("ly-alpha")).summary()["b"]
     assert abs(right["median"] - B_50) < 4 * width(right) < wrong["median"] - B_50
 
 

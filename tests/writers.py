@@ -45,9 +45,10 @@ def idl_save(columns, path, compress=False):
     """Double arrays as the variable records of an IDL save file."""
     content = b"SR\x00\x06" if compress else b"SR\x00\x04"
     for name, values in columns.items():
-        n, padded = len(values), name.upper().encode() + b"\0" * (-len(name) % 4)
+        n, padded = values.size, name.upper().encode() + b"\0" * (-len(name) % 4)
+        shape = [*values.shape[::-1], *[1] * (8 - values.ndim)]
         body = struct.pack(">i", len(name)) + padded + struct.pack(">2i", 5, 20)
-        body += struct.pack(">16i", 8, 8, 8 * n, n, 1, 0, 0, 8, n, *[1] * 7)
+        body += struct.pack(">16i", 8, 8, 8 * n, n, values.ndim, 0, 0, 8, *shape)
         body += struct.pack(">i", 7) + values.astype(">f8").tobytes()
         body = zlib.compress(body) if compress else body
         content += struct.pack(">iIIi", 2, len(content) + 16 + len(body), 0, 0) + body

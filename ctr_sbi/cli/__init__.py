@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import click
 
-from ctr_sbi.cli import curve, diagnose, infer, paper, simulate, train
+from ctr_sbi.cli import curve, diagnose, extract, infer, paper, simulate, train
 from ctr_sbi.errors import InputError
 from ctr_sbi.version import __version__
 
@@ -13,13 +13,14 @@ from ctr_sbi.version import __version__
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="ctr-sbi")
 def commands() -> None:
-    """Infer the corrugation and field of the solar transition region from Lyman-alpha slits.
+    """Infer the corrugation and field of the solar transition region from polarized slits.
 
     Exit status: 0 for success, 1 for a failed diagnosis, 2 for bad input.
     """
 
 
 commands.add_command(simulate.simulate)
+commands.add_command(extract.extract)
 commands.add_command(infer.infer)
 commands.add_command(train.train)
 commands.add_command(diagnose.diagnose)

@@ -1,6 +1,8 @@
 """What several commands share."""
 
+import functools
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,41 +13,73 @@ from ctr_sbi.errors import InputError
 
 if TYPE_CHECKING:
     from ctr_sbi.inference.estimator import Estimator
+    from ctr_sbi.simulators import Line
 
 SEED = click.IntRange(0, 2**32 - 1)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing output files.")
-curve_option = click.option(
-    "--curve", metavar="FILE", help="A table of mu and Q/I in place of FAL-C."
+
+
+def with_options(*options: Any) -> Any:
+    """Several click options as one decorator."""
+    return lambda command: functools.reduce(lambda done, add: add(done), options[::-1], command)
+
+
+line_options = with_options(
+    click.option("--line", metavar="NAME", help="ly-alpha (default), mg-ii-k or ca-i-4227."),
+    click.option("--atmosphere", metavar="NAME", help="FAL-A, FAL-C (default), F, P or X."),
+    click.option("--curve", metavar="FILE", help="A table of mu and Q/I in place of that."),
+    click.option(
+        "--critical-field", type=float, metavar="GAUSS", help="With --curve, a line of your own."
+    ),
+)
+geometry_options = with_options(
+    click.option(
+        "--q-reference",
+        default="limb",
+        metavar="limb|radial|DEGREES",
+        help="The file's direction of positive Q; parallel to the limb by default.",
+    ),
+    click.option("--solar-radius", type=float, metavar="ARCSEC", help="To turn places into mu."),
+    click.option("--date", metavar="YYYY-MM-DD", help="Gives the solar radius."),
+    click.option(
+        "--pixel-scale", type=float, metavar="ARCSEC", help="For a file without positions."
+    ),
 )
 
 
-def estimator_options(command: Any) -> Any:
-    options = [
-        click.option(
-            "--checkpoint",
-            metavar="NAME|PATH",
-            help="clasp (default), clasp-nle, clasp-psf or a file.",
-        ),
-        click.option(
-            "--method",
-            type=click.Choice(["neural", "exact", "factorized"]),
-            help="The network (default), the joint likelihood, or the paper's p(q) p(u).",
-        ),
-        click.option("--model-grid", metavar="MANIFEST", help="Use a grid of synthetic maps."),
-        click.option("--psf-fwhm", type=float, metavar="ARCSEC", help="The blur; 3 for clasp-psf."),
-        click.option("--a-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of a."),
-        click.option("--b-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of b."),
-        curve_option,
-        click.option(
-            "--trust-simulator", is_flag=True, help="Run the user code that the checkpoint names."
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+def chosen_line(options: Mapping[str, Any]) -> "Line":
+    """The line that the options describe."""
+    from ctr_sbi.files.curves import read_curve
+    from ctr_sbi.simulators.line import choose_line
+
+    curve = read_curve(options["curve"]) if options["curve"] else None
+    return choose_line(options["line"], options["atmosphere"], curve, options["critical_field"])
 
 
-def choose_estimator(options: dict[str, Any]) -> "Estimator":
+estimator_options = with_options(
+    click.option(
+        "--checkpoint",
+        metavar="NAME|PATH",
+        help="clasp (default), clasp-nle, clasp-psf or a file.",
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(["neural", "exact", "factorized"]),
+        help="The network (default), the joint likelihood, or the paper's p(q) p(u).",
+    ),
+    click.option("--model-grid", metavar="MANIFEST", help="Use a grid of synthetic maps."),
+    click.option("--psf-fwhm", type=float, metavar="ARCSEC", help="The blur; 3 for clasp-psf."),
+    click.option("--a-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of a."),
+    click.option("--b-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of b."),
+    line_options,
+    click.option(
+        "--trust-simulator", is_flag=True, help="Run the user code that the checkpoint names."
+    ),
+)
+
+
+def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
+    """The estimator that the options name, or else the usual one for this line."""
     import torch
 
     import ctr_sbi
@@ -56,29 +90,43 @@ def choose_estimator(options: dict[str, Any]) -> "Estimator":
     prior = {name: ends for name in "ab" if (ends := options[f"{name}_range"])} or None
     method, checkpoint = options["method"], options["checkpoint"]
     if options["model_grid"]:
-        if method or checkpoint or options["curve"]:
+        if method or checkpoint or options["curve"] or options["atmosphere"]:
             raise InputError(
-                "--model-grid is a method of its own: drop --method, --checkpoint and --curve."
+                "--model-grid is a method of its own: drop --method, --checkpoint, --curve and "
+                "--atmosphere."
             )
         if options["psf_fwhm"] is None:
             raise InputError("--model-grid needs --psf-fwhm ARCSEC; give 0 for no blur.")
         return ctr_sbi.ModelGrid(options["model_grid"], psf_fwhm=options["psf_fwhm"], prior=prior)
-    if options["curve"] and (checkpoint or method in (None, "neural")):
+    usual = ctr_sbi.simulators.Line.named("ly-alpha")
+    only_curve_differs = line and options["curve"] and line.same_transition(usual)
+    if not (method or checkpoint or line in (None, usual) or only_curve_differs):
+        method = "exact"
+    if (
+        options["curve"]
+        and not options["critical_field"]
+        and (checkpoint or method in (None, "neural"))
+    ):
         raise InputError(
             "A checkpoint has its curve built in. Use --curve with --method exact, or train "
             "with curve=FILE."
         )
-    if method in (None, "neural"):
-        return ctr_sbi.load(
-            checkpoint or "clasp", prior=prior, trust_simulator=options["trust_simulator"]
+    neural, curve = method in (None, "neural"), None
+    if neural or checkpoint:
+        trained = ctr_sbi.load(
+            checkpoint or "clasp",
+            prior=prior if neural else None,
+            trust_simulator=options["trust_simulator"],
         )
-    curve = ctr_sbi.read_curve(options["curve"]) if options["curve"] else None
-    if checkpoint:
-        trained = ctr_sbi.load(checkpoint)
+        if line is not None:
+            trained._check_line(line)
+        if neural:
+            return trained
         if type(trained.simulator) is not ctr_sbi.simulators.CTR:
             raise InputError(f"The model of {checkpoint} has no exact likelihood. Drop --method.")
-        curve, prior = trained.simulator.curve, {**trained.metadata["prior"], **(prior or {})}
-    return ctr_sbi.ExactLikelihood(method == "factorized", prior=prior, curve=curve)
+        line, prior = trained.simulator.line, {**trained.metadata["prior"], **(prior or {})}
+        curve = line.curve
+    return ctr_sbi.ExactLikelihood(method == "factorized", prior=prior, curve=curve, line=line)
 
 
 def write_new(path: Path, text: str, *, overwrite: bool) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import ctr_sbi
-from ctr_sbi.cli.common import SEED, choose_estimator, estimator_options
+from ctr_sbi.cli.common import SEED, choose_estimator, chosen_line, estimator_options
 
 
 @click.command()
@@ -16,7 +16,9 @@ from ctr_sbi.cli.common import SEED, choose_estimator, estimator_options
 @click.option("--out", type=Path, required=True, metavar="DIR", help="For report.html and .json.")
 def diagnose(quick: bool, seed: int, out: Path, **options: Any) -> None:
     """Test an estimator on fresh simulations. The status is 1 if it fails."""
-    report = ctr_sbi.diagnose(choose_estimator(options), out, quick=quick, seed=seed)
+    named = any(options[name] for name in ("line", "atmosphere", "curve"))
+    estimator = choose_estimator(options, chosen_line(options) if named else None)
+    report = ctr_sbi.diagnose(estimator, out, quick=quick, seed=seed)
     click.echo(f"{report.verdict}\nReport: {out / 'report.html'}")
     if not report.passed:
         raise SystemExit(1)

@@ -1,9 +1,11 @@
 """A result as a short table for people."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ctr_sbi.errors import name_pixels
+
+_HEADING = f"{'median':>9}{'68 % interval':>22}{'95 % interval':>22}"
 
 
 def format_result(record: Mapping[str, Any]) -> str:
@@ -11,9 +13,13 @@ def format_result(record: Mapping[str, Any]) -> str:
     width = max(len(name) for name in record["parameters"]) + 2
     lines = [
         f"{file}: {name_pixels(record['pixels'])}, {record['method']} posterior",
-        f"  {'':{width}}{'median':>9}{'68 % interval':>22}{'95 % interval':>22}",
+        f"  {'':{width}}{_HEADING}",
         *(f"  {name:{width}}{_row(row)}" for name, row in record["parameters"].items()),
     ]
+    if record["line"]:
+        atmosphere = record["atmosphere"] or "an atmosphere of your own"
+        scale = f"b = B / (B + {record['critical_field']:g} G)"
+        lines.append(f"  Line: {record['line']} in {atmosphere}, {scale}")
     if (p_value := record["fit"]["p_value"]) is not None:
         lines.append(f"  Fit: p = {p_value:.2g} (below 0.01 the model does not describe the slit)")
     if refined := record.get("refine"):
@@ -27,6 +33,15 @@ def format_result(record: Mapping[str, Any]) -> str:
         )
     for label, key in (("Note", "notes"), ("Warning", "warnings")):
         lines += [f"  {label}: {text}" for text in record[key]]
+    return "\n".join(lines)
+
+
+def format_atmospheres(records: Sequence[Mapping[str, Any]]) -> str:
+    """One slit's results under several atmospheres, a block for each parameter."""
+    lines = ["What the choice of atmosphere costs:"]
+    for name in records[0]["parameters"]:
+        lines.append(f"  {name:13}{_HEADING}")
+        lines += [f"    {r['atmosphere']:11}{_row(r['parameters'][name])}" for r in records]
     return "\n".join(lines)
 
 

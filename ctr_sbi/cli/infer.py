@@ -1,20 +1,30 @@
 """ctr-sbi infer."""
 
+import functools
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import ctr_sbi
-from ctr_sbi.cli.common import choose_estimator, estimator_options, overwrite_option
-from ctr_sbi.cli.display import format_result
+from ctr_sbi.cli.common import (
+    choose_estimator,
+    chosen_line,
+    estimator_options,
+    geometry_options,
+    overwrite_option,
+)
+from ctr_sbi.cli.display import format_atmospheres, format_result
 from ctr_sbi.errors import InputError
 
 if TYPE_CHECKING:
-    from ctr_sbi.inference.estimator import Estimator
+    from ctr_sbi.files.results import ResultFolder
+
+# A posterior, and the metadata of the checkpoint that gave it.
+Result = tuple["ctr_sbi.Posterior", Mapping[str, Any]]
 
 
 @click.command()
@@ -25,50 +35,36 @@ if TYPE_CHECKING:
 @click.option("--sigma", type=float, help="The noise in percent; replaces a noise column.")
 @click.option("--unit", type=click.Choice(["percent", "fraction"]), help="Of the file's values.")
 @click.option("--columns", metavar="ROLE=NAME,...", help="For example mu=1,q=QI,u=UI,sigma=4.")
-@click.option(
-    "--q-reference",
-    default="limb",
-    metavar="limb|radial|DEGREES",
-    help="The file's direction of positive Q; parallel to the limb by default.",
-)
 @click.option("--angle-unit", type=click.Choice(["deg", "rad"]), help="Of a heliocentric angle.")
-@click.option("--solar-radius", type=float, metavar="ARCSEC", help="To turn places into mu.")
-@click.option("--date", metavar="YYYY-MM-DD", help="Gives the solar radius.")
-@click.option("--pixel-scale", type=float, metavar="ARCSEC", help="For a file without positions.")
+@geometry_options
 @click.option("--extension", metavar="NAME|NUMBER", help="The FITS table to read.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
 @click.option("--out", type=Path, metavar="DIR", help="Write summaries, draws, pictures, a table.")
 @click.option("--no-pictures", is_flag=True, help="Leave the pictures out, which is much faster.")
 @overwrite_option
 def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: Any) -> None:
-    """The posterior of each slit, with a check of the fit. FILE - is standard input."""
-    from ctr_sbi.files.results import ResultFolder, result_record
+    """The posterior of each slit, with a check of the fit. FILE - is standard input.
 
-    estimator = choose_estimator(options)
-    folder = None
+    A slit of another line than Lyman-alpha in FAL-C goes to the exact likelihood, unless a
+    checkpoint is named. --atmosphere all gives its result under each of the five.
+    """
+    from ctr_sbi.files.results import ResultFolder
+
+    job, folder, failures = _Inference(options), None, 0
     if out is not None:
         inputs = [*files, *filter(None, (options["curve"], options["model_grid"]))]
-        provenance = _provenance(estimator, options)
-        folder = ResultFolder(out, inputs, provenance, overwrite=options["overwrite"])
-    failures = 0
+        given = {k: v for k, v in options.items() if v is not None and v is not False}
+        folder = ResultFolder(out, inputs, given, overwrite=options["overwrite"])
     for file in files:
         try:
-            posterior = _posterior(file, estimator, options)
+            results = job.results(file)
         except InputError as error:
             failures += 1
             click.echo(f"Error: {error}", err=True)
             if folder:
                 folder.add_failure(file, str(error))
             continue
-        record = result_record(file, posterior)
-        click.echo(json.dumps(record, allow_nan=False) if as_json else format_result(record))
-        if folder:
-            picture = folder.add(record, posterior)
-            if not options["no_pictures"]:
-                from ctr_sbi.plots.result import save_picture
-
-                save_picture(posterior, Path(file).name, picture)
-                click.echo(f"Picture: {click.format_filename(picture)}", err=as_json)
+        _show(file, results, folder, as_json=as_json, pictures=not options["no_pictures"])
     if folder and failures < len(files):
         folder.write_table()
         click.echo(f"Table of results: {folder.table}", err=as_json)
@@ -76,24 +72,71 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
         raise SystemExit(2)
 
 
-def _posterior(
-    file: str, estimator: "Estimator", options: Mapping[str, Any]
-) -> "ctr_sbi.Posterior":
-    # Each keyword of read_slit is the flag of the same name.
-    reading = inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs
-    slit = ctr_sbi.read_slit(file, **{name: options[name] for name in reading})
-    try:
-        posterior = estimator.infer(slit, mcmc=options["mcmc"])
-        return ctr_sbi.refine(posterior) if options["refine"] else posterior
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
+class _Inference:
+    """From a file to its posteriors, with one estimator for each line that turns up."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        from ctr_sbi.simulators.line import ATMOSPHERES
+
+        self.options = options = dict(options)
+        self.atmospheres: Sequence[str | None] = [options["atmosphere"]]
+        if str(options["atmosphere"]).lower() == "all":
+            if options["checkpoint"] or options["method"] == "neural" or options["model_grid"]:
+                raise InputError("--atmosphere all needs the exact likelihood, and no checkpoint.")
+            self.atmospheres = ATMOSPHERES
+            options |= {"atmosphere": ATMOSPHERES[0], "method": options["method"] or "exact"}
+        self.line = chosen_line(options)
+        self.estimator_for = functools.cache(lambda line: choose_estimator(options, line))
+        # Bad options are refused once, before any file is read.
+        self.estimator_for(self.line if options["line"] or options["critical_field"] else None)
+
+    def results(self, file: str) -> list[Result]:
+        from ctr_sbi.simulators.line import choose_line
+
+        options = self.options
+        # Each keyword of read_slit is the flag of the same name.
+        reading = {n: options[n] for n in inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs}
+        own = options["critical_field"] is not None
+        slit = ctr_sbi.read_slit(file, **reading | {"line": self.line} if own else reading)
+        curve, results = self.line.curve if options["curve"] else None, []
+        try:
+            for atmosphere in self.atmospheres:
+                line = choose_line(slit.line, atmosphere, curve)
+                estimator = self.estimator_for(line)
+                posterior = estimator.infer(slit.with_line(line), mcmc=options["mcmc"])
+                posterior = ctr_sbi.refine(posterior) if options["refine"] else posterior
+                results.append((posterior, getattr(estimator, "metadata", {})))
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
+        return results
 
 
-def _provenance(estimator: "Estimator", options: Mapping[str, Any]) -> dict[str, Any]:
-    metadata = getattr(estimator, "metadata", {})
-    return {
-        "version": ctr_sbi.__version__,
-        "checkpoint": metadata.get("name"),
-        "checkpoint_sha256": metadata.get("weights_sha256"),
-        "options": {k: v for k, v in options.items() if v is not None and v is not False},
-    }
+def _show(
+    file: str, results: list[Result], folder: "ResultFolder | None", as_json: bool, pictures: bool
+) -> None:
+    from ctr_sbi.files.results import result_record
+
+    records = [result_record(file, posterior) for posterior, _ in results]
+    several = len(results) > 1
+    for record, (posterior, checkpoint) in zip(records, results, strict=True):
+        click.echo(json.dumps(record, allow_nan=False) if as_json else format_result(record))
+        if folder:
+            picture = folder.add(
+                record, posterior, checkpoint, f"_{record['atmosphere']}" * several
+            )
+            if pictures:
+                from ctr_sbi.plots.result import save_picture
+
+                save_picture(posterior, Path(file).name, picture)
+                click.echo(f"Picture: {click.format_filename(picture)}", err=as_json)
+    if several and not as_json:
+        click.echo(format_atmospheres(records))
+    if several and folder and pictures:
+        from ctr_sbi.plots.comparison import comparison_figure
+        from ctr_sbi.plots.style import plot_style, save
+
+        posteriors = {r["atmosphere"]: each for r, (each, _) in zip(records, results, strict=True)}
+        picture = folder.picture_for(file)
+        with plot_style():
+            save(comparison_figure(posteriors, f"{Path(file).name}: five atmospheres"), picture)
+        click.echo(f"Picture: {click.format_filename(picture)}", err=as_json)

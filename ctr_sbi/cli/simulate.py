@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ctr_sbi.cli.common import SEED, curve_option, overwrite_option, write_new
+from ctr_sbi.cli.common import SEED, chosen_line, line_options, overwrite_option, write_new
 from ctr_sbi.errors import InputError
 
 if TYPE_CHECKING:
-    from torch import Tensor
+    from ctr_sbi.slit import Slit
 
 _STRUCTURE = ("length", "psf_fwhm", "pixel_scale", "amplitude", "offsets", "texture")
 # CLASP's slit was radial and reached 380 arcsec onto the disk.
@@ -31,7 +31,7 @@ _POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
 @click.option("--mu-range", type=(float, float), metavar="LOW HIGH", help="0.1 0.9 by default.")
 @click.option("--sigma", type=_POSITIVE, default=0.05, show_default=True, help="Noise in percent.")
 @click.option("--seed", type=SEED, default=0, show_default=True)
-@curve_option
+@line_options
 @click.option(
     "--preset",
     type=click.Choice(["clasp"]),
@@ -55,18 +55,20 @@ def simulate(out: Path, overwrite: bool, **options: Any) -> None:
     from ctr_sbi.files.slit_table import slit_csv
 
     try:
-        columns = _simulated(options)
+        slit = _simulated(options)
     except ValueError as error:
         raise InputError(str(error)) from None
-    write_new(out, slit_csv({name: x.numpy() for name, x in columns.items()}), overwrite=overwrite)
+    # Programs read the plain Lyman-alpha file as one header row and numbers, so it stays that.
+    bare = not any(options[name] for name in ("line", "atmosphere", "critical_field"))
+    write_new(out, slit_csv(slit, bare=bare), overwrite=overwrite)
 
 
-def _simulated(options: dict[str, Any]) -> dict[str, "Tensor"]:
+def _simulated(options: dict[str, Any]) -> "Slit":
     import torch
 
-    from ctr_sbi.files.curves import read_curve
     from ctr_sbi.inference.layouts import SOLAR_RADIUS
-    from ctr_sbi.simulators import CTR, StructuredCTR, field_to_b, structured
+    from ctr_sbi.simulators import CTR, StructuredCTR, structured
+    from ctr_sbi.slit import Slit
 
     def option(name: str, default: Any) -> Any:
         return default if options[name] is None else options[name]
@@ -82,22 +84,21 @@ def _simulated(options: dict[str, Any]) -> dict[str, "Tensor"]:
     else:
         first, last = option("mu_range", (0.1, 0.9))
         mu = torch.linspace(first, last, pixels, dtype=torch.float64)
-    curve = read_curve(options["curve"]) if options["curve"] else None
+    line = chosen_line(options)
     generator = torch.Generator().manual_seed(options["seed"])
-    theta = [options["a"], float(field_to_b(torch.tensor(options["field"], dtype=torch.float64)))]
-    columns = {"mu": mu}
+    theta = [options["a"], line.b(options["field"])]
     if preset or any(options[name] is not None for name in _STRUCTURE):
         length = option("length", 10.0 * preset)
         theta += [-math.inf if length == 0 else math.log10(length), option("amplitude", 1.0)]
-        q, u = StructuredCTR(curve=curve, textures=[option("texture", "smooth")]).simulate(
+        psf_fwhm = option("psf_fwhm", structured.CLASP_PSF_FWHM * preset)
+        q, u = StructuredCTR(line=line, textures=[option("texture", "smooth")]).simulate(
             mu.new_tensor([[*theta, *option("offsets", (0, 0))]]),
             mu,
             sigma,
             generator,
-            psf_fwhm=option("psf_fwhm", structured.CLASP_PSF_FWHM * preset),
+            psf_fwhm=psf_fwhm,
             pixel_scale=scale,
         )
-        columns = {"position": position, **columns}
-    else:
-        q, u = CTR(curve=curve).simulate(mu.new_tensor([theta]), mu, sigma, generator)
-    return columns | {"q": q[0], "u": u[0], "sigma": torch.full_like(mu, sigma)}
+        return Slit(mu, q[0], u[0], sigma, position, psf_fwhm=psf_fwhm, line=line)
+    q, u = CTR(line=line).simulate(mu.new_tensor([theta]), mu, sigma, generator)
+    return Slit(mu, q[0], u[0], sigma, line=line)

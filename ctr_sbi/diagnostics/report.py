@@ -14,7 +14,9 @@ from ctr_sbi.diagnostics.classifier import local_test
 from ctr_sbi.diagnostics.groups import ALL, make_groups
 from ctr_sbi.diagnostics.trials import run_trials
 from ctr_sbi.errors import InputError
+from ctr_sbi.files.results import line_record
 from ctr_sbi.inference.estimator import Estimator
+from ctr_sbi.inference.model import line_of
 from ctr_sbi.version import __version__
 
 FORMAT_VERSION = 1
@@ -64,6 +66,7 @@ def diagnose(
         "verdict": verdict,
         "estimator": estimator.name,
         "method": estimator.method,
+        **line_record(line_of(estimator.simulator)),
         "quick": quick,
         "seed": seed,
         "slits": slits,

@@ -26,6 +26,7 @@ class Nodes:
         tilt_cells: Cells in the angle between a facet's normal and the line of sight.
         turn_cells: Cells in the normal's position angle, over a quarter turn.
         points: Quasi-random facets in each cell.
+        zoom: Above 1, the bins are finer by this factor and leave out the largest signals.
     """
 
     a_range: tuple[float, float]
@@ -36,6 +37,7 @@ class Nodes:
     tilt_cells: int
     turn_cells: int
     points: int
+    zoom: int = 1
 
     @property
     def reach(self) -> int:

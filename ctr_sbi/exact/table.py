@@ -25,7 +25,7 @@ def table_shape(nodes: Nodes) -> tuple[int, int, int]:
 
 
 def build_table(nodes: Nodes, curve: Curve) -> Tensor:
-    """(mu, a and strength, bin), each histogram summing to 1."""
+    """(mu, a and strength, bin), each histogram summing to 1 unless it is zoomed."""
     edges = _ring_edges(nodes.tilt_cells, curve)
     rings = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
     sobol = torch.quasirandom.SobolEngine(4, scramble=True, seed=0)
@@ -36,7 +36,7 @@ def build_table(nodes: Nodes, curve: Curve) -> Tensor:
         group = rings[start : start + _RINGS_A_PRODUCT]
         weights = torch.cat([_cell_weights(nodes, *ring) for ring in group], 1)
         counts = torch.cat([_histograms(nodes, curve, *ring, sobol) for ring in group], 1)
-        reached = int(counts.sum((0, 1)).nonzero().max()) + 1
+        reached = int((counts.sum((0, 1)).gt(0) * torch.arange(len(nodes.bins))).max()) + 1
         for strength, histograms in enumerate(counts):
             table[:, strength, :reached].addmm_(weights, histograms[:, :reached])
         visible += weights.sum(1)
@@ -82,13 +82,19 @@ def _histograms(
     turn = (cell + uniform[3]) * (math.pi / 2 / nodes.turn_cells)
     normal = unit_vector(low + (high - low) * uniform[2], turn)
     direction = unit_vector(2 * uniform[0] - 1, turn + 2 * math.pi * uniform[1])
-    anisotropy = curve.anisotropy(normal[2]) * (nodes.half_bins / curve.largest_polarization)
+    anisotropy = curve.anisotropy(normal[2]) * (
+        nodes.zoom * nodes.half_bins / curve.largest_polarization
+    )
 
     rows, columns = 2 * nodes.reach + 1, nodes.reach + 2
     kept = (nodes.bins[:, 0] + nodes.reach) * columns + nodes.bins[:, 1] + 1
     histograms = []
     for strength in nodes.strengths.float():
         q, u = scatter(normal, direction, strength, anisotropy)
+        if nodes.zoom > 1:
+            # Into a corner of the histogram, which is not kept.
+            beyond = q.hypot(u) > nodes.half_bins
+            q, u = (x.masked_fill(beyond, nodes.half_bins) for x in (q, u))
         counts = spline_histogram(q + nodes.reach, u.abs() + 1, rows, columns)
         # What spilled to u = -1 bin belongs to |u| = 1.
         counts[..., 2] += counts[..., 0]

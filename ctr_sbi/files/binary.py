@@ -18,6 +18,7 @@ from ctr_sbi.files.arrays import as_column, from_object, unpack
 from ctr_sbi.files.names import role_of
 from ctr_sbi.files.table import MOST_BYTES, Column, RawTable, check_bytes, check_pixels
 
+IDL_MARKS = (b"SR\x00\x04", b"SR\x00\x06")
 _IDL_END = 6
 
 
@@ -58,9 +59,19 @@ def read_fits(content: bytes, chosen: Mapping[str, str], extension: str | int | 
         check_pixels(table.header["NAXIS2"])
         check_bytes(table.size)
         columns = [_fits_column(table, description) for description in table.columns]
-        wanted = ("RSUN_OBS", "SOLAR_R", "DATE-OBS", "DATE_OBS")
-        headers = (units[0].header, table.header)
-        return RawTable(columns, keywords={k: h[k] for h in headers for k in wanted if k in h})
+        return RawTable(columns, keywords=header_keywords(units[0].header, table.header))
+
+
+def header_keywords(*headers: Any) -> dict[str, Any]:
+    """The cards that can be parsed. A later header overrides an earlier one."""
+    from astropy.io.fits import VerifyError
+
+    keywords = {}
+    for card in (card for header in headers for card in header.cards):
+        with contextlib.suppress(VerifyError):
+            if isinstance(card.value, str | int | float) and card.value != "":
+                keywords[card.keyword.upper()] = card.value
+    return keywords
 
 
 def _choose_table(
@@ -81,8 +92,8 @@ def _choose_table(
         raise InputError(f"Choose one table with --extension. The FITS file holds: {contents}.")
     raise InputError(
         f"The FITS file holds no slit table, only: {contents}. A table with one row a pixel and "
-        "the columns mu, Q/I, U/I and sigma at the centre of Lyman-alpha is needed; "
-        "docs/slit-files.md shows how to make one from Stokes arrays."
+        "the columns mu, Q/I, U/I and sigma at the line centre is needed; `ctr-sbi extract` "
+        "makes one from Stokes spectra."
     )
 
 
@@ -131,16 +142,14 @@ def _numpy_columns(name: str, stream: Any) -> list[Column]:
     return [Column(name, np.empty(0), fault=fault)]
 
 
-def read_idl(content: bytes) -> RawTable:
+def idl_variables(content: bytes) -> dict[str, Any]:
     from scipy.io import readsav
 
     with parsing("IDL save"), tempfile.TemporaryDirectory() as folder:
         _check_idl_records(content)
         path = Path(folder) / "slit.sav"
         path.write_bytes(content)
-        return from_object(
-            readsav(str(path), python_dict=True, uncompressed_file_name=f"{path}.raw")
-        )
+        return readsav(str(path), python_dict=True, uncompressed_file_name=f"{path}.raw")
 
 
 def _check_idl_records(content: bytes) -> None:

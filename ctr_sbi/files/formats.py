@@ -31,8 +31,8 @@ def read_table(
         return binary.read_npz(content)
     if content.startswith(b"\x93NUMPY"):
         return binary.read_npy(content)
-    if content.startswith((b"SR\x00\x04", b"SR\x00\x06")):
-        return binary.read_idl(content)
+    if content.startswith(binary.IDL_MARKS):
+        return from_object(binary.idl_variables(content))
     if content.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
         raise InputError("The file is a pickle, which is never loaded. Save it as CSV or npz.")
     text = decode(content)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files import geometry, units
+from ctr_sbi.files import geometry, statements, units
 from ctr_sbi.files.formats import read_table
 from ctr_sbi.files.missing import Pixels
 from ctr_sbi.files.names import ColumnChoice, assign_roles, list_names, parse_choice
 from ctr_sbi.files.table import Column, RawTable
+from ctr_sbi.simulators import Line
 from ctr_sbi.slit import Slit
 
 _NOISE_MISMATCH = 1.1
@@ -30,6 +31,7 @@ def read_slit(
     pixel_scale: float | None = None,
     psf_fwhm: float | None = None,
     extension: str | int | None = None,
+    line: Line | str | None = None,
 ) -> Slit:
     """Read one slit. Whatever is ambiguous raises an InputError that names the cause.
 
@@ -47,8 +49,9 @@ def read_slit(
         pixel_scale: Arcsec a row, for a file without positions.
         psf_fwhm: Width of the point-spread function in arcsec.
         extension: Name or number of the FITS extension, where several hold a slit.
+        line: A `Line` or the name of one. By default the file's, or else Lyman-alpha.
     """
-    sigma, pixel_scale = _positive("--sigma", sigma, "%"), _positive("--pixel-scale", pixel_scale)
+    sigma, pixel_scale = positive("--sigma", sigma, "%"), positive("--pixel-scale", pixel_scale)
     if unit not in (None, *units.TO_PERCENT) or angle_unit not in (None, "deg", "rad"):
         raise InputError('unit must be "percent" or "fraction", and angle_unit "deg" or "rad".')
     chosen = parse_choice(columns)
@@ -64,16 +67,19 @@ def read_slit(
             values = {role: column[lit] for role, column in found.values.items()}
             noise = _noise(values, sigma, found.notes)
             q, u = geometry.to_limb_frame(values["q"], values["u"], q_reference)
+            line = statements.line_for(table.keywords, line, table.warnings)
+            table.warnings += statements.stated_remarks(table.keywords, "warnings")
             return Slit(
                 mu[lit],
                 q,
                 u,
                 noise,
                 geometry.positions(roles, pixels.rows, pixel_scale),
-                psf_fwhm=psf_fwhm,
+                psf_fwhm=table.keywords.get("PSF_FWHM") if psf_fwhm is None else psf_fwhm,
+                line=line,
                 rows=pixels.rows,
                 dropped=pixels.dropped,
-                notes=found.notes,
+                notes=[*statements.stated_remarks(table.keywords, "notes"), *found.notes],
                 warnings=[*table.warnings, *found.warnings, *pixels.account()],
             )
     except InputError as error:
@@ -82,7 +88,7 @@ def read_slit(
         raise
 
 
-def _positive(flag: str, value: Any, unit: str = "arcsec") -> float | None:
+def positive(flag: str, value: Any, unit: str = "arcsec") -> float | None:
     if value is None:
         return None
     try:

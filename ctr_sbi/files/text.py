@@ -10,6 +10,7 @@ from ctr_sbi.errors import InputError
 from ctr_sbi.files import lines
 from ctr_sbi.files.cells import ColumnReader, finish_columns, is_blank, is_number
 from ctr_sbi.files.header import Header, Line, find_header, header_cells, take_units
+from ctr_sbi.files.statements import keywords_in
 from ctr_sbi.files.table import MOST_COLUMNS, MOST_PIXELS, RawTable, check_pixels
 
 _SEARCHED_LINES = 2000
@@ -88,7 +89,7 @@ def _read(text: str, head: list[Line], delimiter: str, chosen: Mapping[str, str]
     body = (line for line in lines.numbered_lines(text) if line[0] > header.number)
     warnings = _fill(readers, body, delimiter, header)
     preamble = "\n".join(line for number, line in head if number < full_rows[0])
-    return RawTable(finish_columns(readers), preamble, warnings=warnings)
+    return RawTable(finish_columns(readers), preamble, keywords_in(preamble), warnings)
 
 
 def _could_be_row(line: str, delimiter: str) -> bool:

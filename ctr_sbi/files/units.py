@@ -14,7 +14,7 @@ from ctr_sbi.files.names import names_a_ratio, plain, split_unit
 from ctr_sbi.files.table import Column
 
 # What a slit's typical polarization and its noise can be, in percent.
-_POSSIBLE_SIGNAL = (0.004, 3.0)
+POSSIBLE_SIGNAL = (0.004, 3.0)
 POSSIBLE_NOISE = (0.002, 1.0)
 TO_PERCENT = {"percent": 1.0, "fraction": 100.0}
 _UNITS = dict.fromkeys(("%", "percent", "percentage", "pct", "perc", "pc", "x100"), 1.0)
@@ -84,7 +84,7 @@ def to_percent(
     result.values = {role: c.values * (factors[role] or shared) for role, c in ratios.items()}
     for role, values in result.values.items():
         guessed = role.startswith("sigma") and factors[role] is None
-        if guessed and not _within(float(np.median(values)), POSSIBLE_NOISE):
+        if guessed and not within(float(np.median(values)), POSSIBLE_NOISE):
             raise InputError(
                 f"{ratios[role].name!r} has no unit, and is no possible noise in that of Q/I. "
                 "Give its unit in the header, as in sigma [%]."
@@ -96,30 +96,30 @@ def _has_unit(column: Column) -> bool:
     return (column.unit or "").strip().lower() not in _SAYS_NOTHING
 
 
-def _signal(q: np.ndarray, u: np.ndarray) -> float:
+def signal_size(q: np.ndarray, u: np.ndarray) -> float:
     return float(np.quantile(np.hypot(q, u), 0.75, method="lower" if len(q) > 3 else "higher"))
 
 
-def _within(value: float, ends: tuple[float, float]) -> bool:
+def within(value: float, ends: tuple[float, float]) -> bool:
     return ends[0] <= value <= ends[1]
 
 
 def possible_units(columns: dict[str, Column]) -> list[str]:
-    signal = _signal(columns["q"].values, columns["u"].values)
+    signal = signal_size(columns["q"].values, columns["u"].values)
     noises = [np.median(c.values) for role, c in columns.items() if role.startswith("sigma")]
     # A pixel or two may be near zero by chance; then the noise alone decides.
     signal = max([signal, *noises]) if len(columns["q"].values) < 5 else signal
     return [
         name
         for name, factor in TO_PERCENT.items()
-        if _within(signal * factor, _POSSIBLE_SIGNAL)
-        and all(_within(float(noise) * factor, POSSIBLE_NOISE) for noise in noises)
+        if within(signal * factor, POSSIBLE_SIGNAL)
+        and all(within(float(noise) * factor, POSSIBLE_NOISE) for noise in noises)
     ]
 
 
 def _infer_unit(columns: dict[str, Column], preamble: str, sigma: float | None) -> str:
     possible = possible_units(columns)
-    signal = _signal(columns["q"].values, columns["u"].values)
+    signal = signal_size(columns["q"].values, columns["u"].values)
     if len(possible) > 1 and sigma and signal < 0.1 * sigma:
         # Noise alone would be many times what the percent reading gives.
         possible = ["fraction"]
@@ -157,8 +157,8 @@ def _are_stokes(columns: dict[str, Column], unit: str | None) -> bool:
     counts_rows = len(i.values) > 2 and bool((np.diff(i.values) % 1 == 0).all())
     if not usable.any() or (counts_rows and np.median(np.abs(np.diff(i.values))) == 1):
         return False
-    signal = _signal(q.values[usable] / i.values[usable], u.values[usable] / i.values[usable])
-    if not _within(100 * signal, _POSSIBLE_SIGNAL):
+    signal = signal_size(q.values[usable] / i.values[usable], u.values[usable] / i.values[usable])
+    if not within(100 * signal, POSSIBLE_SIGNAL):
         return False
     letters = "".join(split_unit(column.name)[0] for column in (i, q, u))
     # Lower-case q and u usually are ratios, so only capitals settle it.
@@ -198,7 +198,7 @@ def _stokes_noise(
     if factor := declared_factor(column, unit):
         return column.values * factor
     readings = [of_stokes, column.values, 100 * column.values]
-    possible = [x for x in readings if _within(float(np.nanmedian(x)), POSSIBLE_NOISE)]
+    possible = [x for x in readings if within(float(np.nanmedian(x)), POSSIBLE_NOISE)]
     if possible and possible[0] is of_stokes:
         follows_i = np.nanstd(np.log(of_stokes)) < np.nanstd(np.log(column.values))
         if follows_i or all(np.allclose(x, of_stokes, 0.02, equal_nan=True) for x in possible):

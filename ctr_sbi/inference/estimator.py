@@ -9,11 +9,12 @@ from ctr_sbi.errors import InputError, name_rows
 from ctr_sbi.inference.box import MOST_GRID_PARAMETERS
 from ctr_sbi.inference.density import Density, GridDensity
 from ctr_sbi.inference.domain import Domain
-from ctr_sbi.inference.model import largest_polarization
+from ctr_sbi.inference.model import largest_polarization, line_of
 from ctr_sbi.inference.posterior import Posterior
 from ctr_sbi.inference.prior import Prior
 from ctr_sbi.inference.surface import Surface
-from ctr_sbi.simulators import CTR, Simulator
+from ctr_sbi.simulators import CTR, Line, Simulator
+from ctr_sbi.simulators.line import DEFAULT_ATMOSPHERE
 from ctr_sbi.slit import Slit
 
 # Noise alone carries a pixel this many sigma beyond the model less than once in 10^7.
@@ -52,7 +53,7 @@ class Estimator(ABC):
             density = self._density(used, mcmc)
             warnings += [*self._prior.warnings, *self._cautions(used, density), *density.warnings]
         warnings += self._blur_cautions(slit)
-        return Posterior(density, self._prior, slit, self.simulator, self.method, warnings)
+        return Posterior(density, self._prior, slit, self._model_for(slit), self.method, warnings)
 
     def infer_many(self, slits: Iterable[Slit]) -> Iterator[Posterior]:
         """The posterior of each slit in turn. Slits are read lazily, so memory stays bounded."""
@@ -85,14 +86,29 @@ class Estimator(ABC):
         """How dear one posterior is, which decides how many slits a report can afford."""
         return "mcmc" if len(self._prior.box) > MOST_GRID_PARAMETERS else "costly"
 
-    def _largest_polarization(self) -> float | None:
-        return largest_polarization(self.simulator)
+    def _model_for(self, slit: Slit) -> Simulator | None:
+        """The simulator behind this slit's posterior. A slit of another line is refused."""
+        self._check_line(slit.line)
+        return self.simulator
+
+    def _check_line(self, given: Line) -> None:
+        own = line_of(self.simulator)
+        # FAL-C is what a slit has when nobody chose, so it asks for no particular curve.
+        same_curve = (
+            own is None or given.atmosphere == DEFAULT_ATMOSPHERE or own.curve == given.curve
+        )
+        if own is not None and not (own.same_transition(given) and same_curve):
+            raise InputError(
+                f"{self.name} is for {own}, and this slit is of {given}. Check --line and "
+                "--atmosphere. Use --method exact (ExactLikelihood), which takes any line, or "
+                f"train a network with line={given.name}."
+            )
 
     def _usable(self, slit: Slit) -> tuple[Slit, list[str]]:
         """Without the pixels that no parameters can explain: one would decide the whole result."""
         if not isinstance(slit, Slit):
             raise InputError(f"Expected a Slit, not {type(slit).__name__}; see read_slit().")
-        largest = self._largest_polarization()
+        largest = largest_polarization(self._model_for(slit))
         if largest is None:
             return slit, []
         impossible = slit.q.hypot(slit.u) > largest + _IMPOSSIBLE * slit.sigma

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.inference.domain import MOST_MISSING, Domain, Range
+from ctr_sbi.inference.model import line_of
 from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
 from ctr_sbi.slit import Slit
@@ -35,7 +36,7 @@ class Layout:
         scale, width = self.instrument.get("pixel_scale"), self.instrument.get("psf_fwhm")
         position = None if scale is None else scale * torch.arange(q.shape[1]).double()
         slits = [
-            Slit(*columns, position=position, psf_fwhm=width)
+            Slit(*columns, position=position, psf_fwhm=width, line=line_of(simulator))
             for columns in zip(self.mu, q, u, self.sigma, strict=True)
         ]
         if self.present is None:

@@ -6,13 +6,19 @@ from torch import Tensor
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.box import Box
 from ctr_sbi.inference.lattice import on_lattice
-from ctr_sbi.simulators import CTR, Simulator, StructuredCTR
+from ctr_sbi.simulators import CTR, Line, Simulator, StructuredCTR
 from ctr_sbi.slit import Slit
 
 
 def is_built_in(simulator: object) -> bool:
     """Subclasses do not count: they may give b, or anything else, another meaning."""
     return type(simulator) in (CTR, StructuredCTR)
+
+
+def line_of(simulator: object) -> Line | None:
+    """The line that a model describes, if it says so."""
+    line = getattr(simulator, "line", None)
+    return line if isinstance(line, Line) else None
 
 
 def prior_box(simulator: Simulator) -> Box:

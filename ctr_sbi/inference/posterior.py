@@ -11,7 +11,7 @@ from torch import Tensor
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.density import Density
 from ctr_sbi.inference.fit import Fit, check_fit
-from ctr_sbi.inference.model import is_built_in
+from ctr_sbi.inference.model import is_built_in, line_of
 from ctr_sbi.inference.prior import Prior
 from ctr_sbi.inference.summary import Summary, summarize
 from ctr_sbi.simulators import Simulator
@@ -24,6 +24,7 @@ class Posterior:
     Attributes:
         parameter_names: The columns of theta; a and b come first in the CTR models.
         slit: The observation.
+        line: The line and atmosphere of the model; None for a model that names none.
         method: neural, exact, factorized, refined or model-grid.
         details: The figures of a sampler, under "refine" or "mcmc", where one was used.
     """
@@ -39,6 +40,7 @@ class Posterior:
     ) -> None:
         self.parameter_names = prior.box.names
         self.slit, self.method = slit, method
+        self.line = line_of(simulator)
         self.details: dict[str, dict[str, float]] = dict(density.details)
         self._density, self._prior, self._simulator = density, prior, simulator
         self._warnings = [*slit.warnings, *warnings]
@@ -79,7 +81,9 @@ class Posterior:
     @functools.cached_property
     def _summary(self) -> tuple[Summary, list[str]]:
         with torch.no_grad():
-            return summarize(self._density, self._prior, ctr_model=is_built_in(self._simulator))
+            return summarize(
+                self._density, self._prior, self.line if is_built_in(self._simulator) else None
+            )
 
     def __repr__(self) -> str:
         medians = (f"{name} = {row['median']:.3g}" for name, row in self.summary().items())

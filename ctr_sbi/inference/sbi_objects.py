@@ -60,7 +60,7 @@ class _Conditional(ConditionalDensityEstimator):
         if condition.shape[-1] != 2 * len(like):
             raise InputError(f"x must be q followed by u, {2 * len(like)} numbers a slit.")
         slits = (
-            Slit(like.mu, q, u, like.sigma, like.position, psf_fwhm=like.psf_fwhm)
+            Slit(like.mu, q, u, like.sigma, like.position, psf_fwhm=like.psf_fwhm, line=like.line)
             for q, u in condition.reshape(-1, 2, len(like))
         )
         return list(self._estimator.infer_many(slits))

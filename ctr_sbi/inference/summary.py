@@ -9,7 +9,7 @@ import numpy as np
 from ctr_sbi.inference.box import Box
 from ctr_sbi.inference.density import Density
 from ctr_sbi.inference.prior import Prior
-from ctr_sbi.simulators import CRITICAL_FIELD
+from ctr_sbi.simulators import Line
 
 # The marginal density at an edge over its peak. The first is the usual 95 % likelihood bound.
 _NOT_EXCLUDED = math.exp(-1.92)
@@ -53,16 +53,17 @@ class _Marginal:
         }
 
 
-def summarize(density: Density, prior: Prior, *, ctr_model: bool) -> tuple[Summary, list[str]]:
+def summarize(density: Density, prior: Prior, line: Line | None) -> tuple[Summary, list[str]]:
     """The summary, and warnings about edges. Only in a CTR model is b known to be a field."""
     box, summary, derived, warnings = prior.box, {}, {}, []
+    ctr_model = line is not None
     for axis, name in enumerate(box.names):
         marginal = _Marginal(density, box, axis)
         summary[name] = marginal.describe()
         if ctr_model and name == "log_length":
             derived["length_arcsec"] = marginal.describe(lambda value: 10**value)
-        if ctr_model and name == "b":
-            derived["field_gauss"], limits = _field(marginal)
+        if line is not None and name == "b":
+            derived["field_gauss"], limits = _field(marginal, line)
             warnings += limits
             if limits:
                 continue
@@ -82,20 +83,16 @@ def _edge_warnings(name: str, marginal: _Marginal, source: str) -> list[str]:
     ]
 
 
-def _gauss(b: float) -> float:
-    return CRITICAL_FIELD * b / (1 - b) if b < 1 else math.inf
-
-
-def _field(b: _Marginal) -> tuple[dict[str, Any], list[str]]:
-    field = b.describe(_gauss)
+def _field(b: _Marginal, line: Line) -> tuple[dict[str, Any], list[str]]:
+    field = b.describe(line.field)
     unresolved = b.bounds[0] == 0 and b.at_edges[0] > _NOT_EXCLUDED
     saturated = b.bounds[1] == 1 and b.at_edges[1] > _NOT_EXCLUDED
     if not (unresolved or saturated):
         return field, []
     for key, level in (("interval_68", 0.68), ("interval_95", 0.95)):
         field[key] = [
-            0.0 if unresolved else _gauss(b.quantile(1 - level)),
-            math.inf if saturated else _gauss(b.quantile(level)),
+            0.0 if unresolved else line.field(b.quantile(1 - level)),
+            math.inf if saturated else line.field(b.quantile(level)),
         ]
     low, high = field["interval_95"]
     if unresolved and saturated:

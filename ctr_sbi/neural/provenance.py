@@ -11,7 +11,7 @@ from typing import Any
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.model import is_built_in
-from ctr_sbi.simulators import CTR, Curve, Simulator, StructuredCTR
+from ctr_sbi.simulators import CTR, Curve, Line, Simulator, StructuredCTR
 
 _BUILT_IN = {"ctr_sbi.simulators.CTR": CTR, "ctr_sbi.simulators.StructuredCTR": StructuredCTR}
 # Raise this when a built-in simulator's distribution changes: older checkpoints then warn.
@@ -22,7 +22,9 @@ def make_simulator(settings: Mapping[str, Any], curve: Curve | None) -> Simulato
     """The simulator that a `_target_` and its options name. This runs the target's code."""
     options = dict(settings)
     target = str(options.pop("_target_"))
-    if curve is not None:
+    if isinstance(options.get("line"), Mapping) and curve is not None:
+        options["line"] = Line(**options["line"], curve=curve)
+    elif curve is not None:
         options["curve"] = curve
     try:
         simulator = (_BUILT_IN.get(target) or _import(target))(**options)
@@ -33,10 +35,15 @@ def make_simulator(settings: Mapping[str, Any], curve: Curve | None) -> Simulato
     return simulator
 
 
+def line_settings(line: Line) -> dict[str, Any]:
+    """All of a line but its curve. A release that knows no lines refuses a record with these."""
+    return {"line": {key: value for key, value in vars(line).items() if key != "curve"}}
+
+
 def describe(simulator: Simulator, settings: Mapping[str, Any], curve: Curve | None) -> dict:
     """The record. It holds the curve itself, so it outlives a change of the shipped one."""
     if is_built_in(simulator):
-        curve = curve or Curve.falc()
+        curve = simulator.curve  # type: ignore[attr-defined]
     table = None if curve is None else {"mu": curve.mu.tolist(), "q": curve.q.tolist()}
     settings = dict(settings)
     if is_built_in(simulator):

@@ -100,7 +100,7 @@ def likelihood_maps() -> Figure:
         axis.plot(*likelihood.maximum.flip(0), "x", color="#19b5a5", mew=2, label="maximum")
         axis.set(xlabel="b", ylabel="a", xlim=(0, 1), ylim=(-10, 20))
         axis.legend(title=f"N = {len(slit)}", loc="lower right")
-        add_gauss_axis(axis)
+        add_gauss_axis(axis, slit.line)
     figure.colorbar(image, label="L / L_max")
     return figure
 

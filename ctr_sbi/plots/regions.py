@@ -10,9 +10,11 @@ from scipy.ndimage import gaussian_filter
 from ctr_sbi.inference.density import SUMMARY_DRAWS, GridDensity
 from ctr_sbi.inference.posterior import Posterior
 from ctr_sbi.plots.style import ACCENT, BLUE, literal
-from ctr_sbi.simulators import field_to_b
+from ctr_sbi.simulators import Line
 
-_GAUSS_TICKS = (0, 10, 20, 35, 50, 100, 200, 500, float("inf"))
+_GAUSS_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 35, 50, 100, 200, 500, 1000, 5000)
+# In b, between two labels.
+_LEAST_TICK_SPACING = 0.075
 
 
 class PlaneMap:
@@ -32,9 +34,10 @@ class PlaneMap:
         below = np.searchsorted(mass.ravel()[order].cumsum(), [0.05, 0.32])
         self.levels = np.unique(self.density.ravel()[order][below])
 
-    def outline(self, axis: Axes, colour: str, style: str = "-") -> None:
+    def outline(self, axis: Axes, colour: str, style: str = "-", inner_only: bool = False) -> None:
         across, down = ((edges[1:] + edges[:-1]) / 2 for edges in (self.across, self.down))
-        axis.contour(across, down, self.density, self.levels, colors=colour, linestyles=style)
+        levels = self.levels[-1:] if inner_only else self.levels
+        axis.contour(across, down, self.density, levels, colors=colour, linestyles=style)
 
     def extent(self) -> tuple[float, float, float, float]:
         down, across = np.nonzero(self.density >= self.levels[0] / 20)
@@ -61,9 +64,25 @@ def draw_regions(axis: Axes, posteriors: Mapping[str, Posterior]) -> None:
     axis.set(xlim=(low[0], high[1]), ylim=(low[2], high[3]), xlabel=across, ylabel=down)
 
 
-def add_gauss_axis(axis: Axes) -> None:
+def add_gauss_axis(axis: Axes, line: Line) -> None:
     """Above an axis of b, the mean field."""
+    ticks = {0.0: "0"}
+    for field in _GAUSS_TICKS:
+        if max(ticks) + _LEAST_TICK_SPACING < line.b(field) < 1 - _LEAST_TICK_SPACING:
+            ticks[line.b(field)] = f"{field:g}"
     top = axis.secondary_xaxis("top")
-    labels = [f"{field:g}".replace("inf", "∞") for field in _GAUSS_TICKS]
-    top.set_xticks(field_to_b(torch.tensor(_GAUSS_TICKS)).tolist(), labels)
+    top.set_xticks([*ticks, 1], [*ticks.values(), "∞"])
     top.set_xlabel("mean field (G)")
+
+
+def label_plane(axis: Axes, posterior: Posterior) -> None:
+    """Axes over the whole prior of the first two parameters."""
+    down, across = posterior.parameter_names[:2]
+    ranges = posterior._prior.box.ranges
+    axis.set(xlabel=literal(across), ylabel=literal(down))
+    if posterior.line and "field_gauss" in posterior.summary():
+        axis.set(
+            xlabel=f"b = B / (B + {posterior.line.critical_field:g} G)", ylabel="corrugation a"
+        )
+        add_gauss_axis(axis, posterior.line)
+    axis.set(xlim=ranges[across], ylim=ranges[down])

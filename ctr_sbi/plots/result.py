@@ -11,8 +11,8 @@ from matplotlib.figure import Figure, SubFigure
 from ctr_sbi.inference.density import DrawnDensity
 from ctr_sbi.inference.fit import ALARM, Prediction, running_mean
 from ctr_sbi.inference.posterior import Posterior
-from ctr_sbi.plots.regions import PlaneMap, add_gauss_axis
-from ctr_sbi.plots.style import ACCENT, BLUE, literal, plot_style, save
+from ctr_sbi.plots.regions import PlaneMap, label_plane
+from ctr_sbi.plots.style import ACCENT, BLUE, literal, plot_style, save, slit_coordinate
 
 _BANDS = {"95 %": ((0.025, 0.975), 0.13), "68 %": ((0.16, 0.84), 0.22)}
 _MARGINALS_A_ROW = 6
@@ -43,7 +43,8 @@ def save_picture(posterior: Posterior, title: str, path: Path) -> None:
         p_value = posterior.fit.p_value
         poor = p_value is not None and p_value < ALARM
         fit = "fit not checked" if p_value is None else f"fit p = {p_value:.2g}"
-        heading = f"{literal(title)}: {posterior.method} posterior, {fit}"
+        line = f" ({posterior.line})" if posterior.line else ""
+        heading = f"{literal(title + line)}: {posterior.method} posterior, {fit}"
         figure.suptitle(heading + " (poor fit)" * poor, color=ACCENT if poor else "black")
         save(figure, path)
 
@@ -58,7 +59,7 @@ def _draw_slit(axes: np.ndarray, posterior: Posterior) -> None:
     if posterior._simulator is not None:
         prediction = Prediction(posterior._density, posterior._simulator, slit)
         slit = prediction.slit
-    x = slit.mu if slit.position is None else slit.position
+    x = slit_coordinate(axes[2], slit)
     order = x.argsort()
     for stokes, (axis, values) in enumerate(zip(axes, (slit.q, slit.u), strict=False)):
         axis.plot(x, values, ".", color="black", ms=3, label="slit", zorder=3)
@@ -76,7 +77,6 @@ def _draw_slit(axes: np.ndarray, posterior: Posterior) -> None:
         )
     axes[0].legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     axes[2].axhline(0, color="black", lw=0.6)
-    axes[2].set_xlabel("mu" if slit.position is None else "position (arcsec)")
     axes[2].set_ylabel("residual / scatter")
     if prediction is not None:
         axes[2].legend(ncols=2, loc="upper right")
@@ -87,15 +87,9 @@ def _draw_map(axis: Axes, posterior: Posterior) -> None:
     axis.pcolormesh(plane.across, plane.down, plane.density, cmap="Blues", vmin=0, rasterized=True)
     axis.set_facecolor("#f7fbff")
     plane.outline(axis, "black")
-    down, across = posterior.parameter_names[:2]
-    ranges = posterior._prior.box.ranges
-    axis.set(xlim=ranges[across], ylim=ranges[down], xlabel=literal(across), ylabel=literal(down))
     axis.plot([], [], color="black", label="68 and 95 % regions")
     axis.legend(loc="lower right")
-    if "field_gauss" in posterior.summary():
-        axis.set(xlabel="b = B / (B + 53.42 G)", ylabel="corrugation a")
-        add_gauss_axis(axis)
-        axis.set_xlim(ranges[across])
+    label_plane(axis, posterior)
 
 
 def _draw_marginal(axis: Axes, posterior: Posterior, column: int) -> None:

@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import matplotlib
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from ctr_sbi.atomic import replacing
+from ctr_sbi.slit import Slit
 
 BLUE, ACCENT, BAND = "#0b5fa5", "#d1495b", "#d9e2ec"
 
@@ -42,3 +45,16 @@ def literal(name: str) -> str:
 def save(figure: Figure, path: Path) -> None:
     with replacing(path) as draft:
         figure.savefig(draft, metadata={"Software": "ctr-sbi"})
+
+
+def slit_coordinate(axis: Axes, slit: Slit) -> Tensor:
+    """The best coordinate along the slit that there is. It becomes the label of this axis."""
+    if slit.position is not None:
+        axis.set_xlabel("position (arcsec)")
+        return slit.position
+    if slit.mu.max() > slit.mu.min():
+        axis.set_xlabel("mu")
+        return slit.mu
+    axis.set_xlabel(f"pixel, at mu = {slit.mu[0]:g}")
+    axis.locator_params(axis="x", integer=True)
+    return torch.as_tensor(slit.rows)

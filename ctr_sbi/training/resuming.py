@@ -63,11 +63,21 @@ def find_state(config: Mapping[str, Any], folder: Path) -> Path | None:
 
 
 def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in config.items() if key not in _FREE}
+    return _without_nulls({key: value for key, value in config.items() if key not in _FREE})
+
+
+def _without_nulls(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A setting that a later release added is null by default, and so changes no recipe."""
+    return {
+        key: _without_nulls(value) if isinstance(value, Mapping) else value
+        for key, value in settings.items()
+        if value is not None
+    }
 
 
 def _holds(place: Path, recipe: Mapping[str, Any]) -> bool:
     try:
-        return (place / STATE).is_file() and json.loads((place / _RECIPE).read_text()) == recipe
+        saved = _without_nulls(json.loads((place / _RECIPE).read_text()))
+        return (place / STATE).is_file() and saved == recipe
     except (OSError, ValueError):
         return False

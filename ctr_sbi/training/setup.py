@@ -17,6 +17,7 @@ from ctr_sbi.inference.model import prior_box
 from ctr_sbi.neural import provenance
 from ctr_sbi.neural.networks import KINDS, Network, build_network
 from ctr_sbi.simulators import Simulator, StructuredCTR
+from ctr_sbi.simulators.line import choose_line
 
 _NUMBERS = {
     "seed": (int, 0, math.inf),
@@ -42,7 +43,11 @@ class Setup:
 def set_up(config: Mapping[str, Any]) -> Setup:
     _check_settings(config)
     curve = None if config["curve"] is None else read_curve(str(config["curve"]))
-    simulator = provenance.make_simulator(config["simulator"], curve)
+    settings = dict(config["simulator"])
+    if any(config[key] is not None for key in ("line", "atmosphere", "critical_field")):
+        line = choose_line(config["line"], config["atmosphere"], curve, config["critical_field"])
+        settings, curve = settings | provenance.line_settings(line), line.curve
+    simulator = provenance.make_simulator(settings, curve)
     box, domain = prior_box(simulator), Domain(**config["domain"])
     description = {**config["network"], "mirror": getattr(simulator, "symmetric_in_u", False)}
     _check_match(simulator, domain, description)
@@ -56,7 +61,7 @@ def set_up(config: Mapping[str, Any]) -> Setup:
         "network": description,
         "prior": box.ranges,
         "domain": asdict(domain),
-        "simulator": provenance.describe(simulator, config["simulator"], curve),
+        "simulator": provenance.describe(simulator, settings, curve),
         "seed": config["seed"],
         "config": dict(config),
         "passed": None,

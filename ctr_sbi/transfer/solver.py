@@ -8,6 +8,7 @@ A two-level atom with complete redistribution. The atmosphere's own populations 
 
 where < > averages over directions and the line profile, and positive Q is parallel to the limb.
 The ratio J20 / J00 is used because tabulated populations only approximate S00 = J00.
+Without `ratio_closure` it is S20 = W2 J20, as in a full code that holds the populations fixed.
 """
 
 import numpy as np
@@ -28,7 +29,9 @@ _CROSS_SECTION = 0.026540 * 0.4162
 _ROOT_8 = np.sqrt(8)
 
 
-def line_centre_polarization(atmosphere: Atmosphere, mu: np.ndarray) -> np.ndarray:
+def line_centre_polarization(
+    atmosphere: Atmosphere, mu: np.ndarray, *, ratio_closure: bool = True
+) -> np.ndarray:
     """Emergent Q/I in percent at each mu."""
     fine = atmosphere.refined(REFINEMENT)
     thermal = 2e4 * constants.k * fine.temperature / (1.00794 * constants.atomic_mass)
@@ -44,7 +47,29 @@ def line_centre_polarization(atmosphere: Atmosphere, mu: np.ndarray) -> np.ndarr
     thickness = -np.diff(fine.height)[:, None] * (opacity[1:] + opacity[:-1]) / 2
 
     source = fine.excited_population / fine.ground_population
-    alignment = _converged_alignment(source, thickness, weight)
+    return emergent_polarization(source, thickness, weight, mu, ratio_closure=ratio_closure)
+
+
+def emergent_polarization(
+    source: np.ndarray,
+    thickness: np.ndarray,
+    weight: np.ndarray,
+    mu: np.ndarray,
+    *,
+    polarizability: float = _POLARIZABILITY,
+    ratio_closure: bool = True,
+) -> np.ndarray:
+    """Q/I in percent at the first frequency, for any scattering medium.
+
+    Args:
+        source: (depths,), S00 from the top down.
+        thickness: (depths - 1, frequencies), the optical thickness of each layer.
+        weight: (depths, frequencies), the share of each frequency in the profile.
+        mu: The directions of the emergent rays.
+        polarizability: W2.
+        ratio_closure: See above.
+    """
+    alignment = _converged_alignment(source, thickness, weight, polarizability, ratio_closure)
     rays = np.maximum(mu, 1e-9)
     upward = _Rays(thickness[:, :1], rays).upward(_sources(source, alignment, rays))
     intensity, stokes_q = upward[0, :, 0]
@@ -52,7 +77,11 @@ def line_centre_polarization(atmosphere: Atmosphere, mu: np.ndarray) -> np.ndarr
 
 
 def _converged_alignment(
-    source: np.ndarray, thickness: np.ndarray, weight: np.ndarray
+    source: np.ndarray,
+    thickness: np.ndarray,
+    weight: np.ndarray,
+    polarizability: float,
+    ratio_closure: bool,
 ) -> np.ndarray:
     nodes, angle_weight = np.polynomial.legendre.leggauss(ANGLES)
     mu = (nodes + 1) / 2
@@ -64,7 +93,9 @@ def _converged_alignment(
         both_ways = rays.upward(sources) + rays.downward(sources)
         anisotropy = np.einsum("dsfm,df,sm->d", both_ways, weight, projection, optimize=True)
         mean = np.einsum("dfm,df,m->d", both_ways[:, 0], weight, angle_weight / 4, optimize=True)
-        previous, alignment = alignment, _POLARIZABILITY * source * anisotropy / mean
+        previous, alignment = alignment, polarizability * anisotropy
+        if ratio_closure:
+            alignment *= source / mean
         if np.abs((alignment - previous) / source).max() < 1e-9:
             return alignment
     raise InputError("The alignment did not converge. Check the atmosphere's populations.")
