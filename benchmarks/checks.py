@@ -9,7 +9,7 @@ import ctr_sbi
 from benchmarks.common import PAPER_THETA, fresh_slits, start, table
 from ctr_sbi import Slit
 from ctr_sbi.inference.fit import ALARM
-from ctr_sbi.inference.layouts import Layout
+from ctr_sbi.observing.setups import Setups
 from ctr_sbi.simulators import StructuredCTR
 
 SLITS = 400
@@ -27,7 +27,7 @@ def cases(generator: torch.Generator) -> Iterator[tuple[str, list[Slit]]]:
     yield "one 2 % spike", [Slit(s.mu, s.q.index_fill(0, n, 2), s.u, s.sigma) for s, n in spiked]
     mu, sigma = (column.float().expand(SLITS, -1) for column in (sound[0].mu, sound[0].sigma))
     theta = torch.tensor([*PAPER_THETA, math.log10(10), 1, 0, 0]).expand(SLITS, -1)
-    patchy = Layout(mu, sigma).slits(StructuredCTR(textures=["patches"]), theta, generator)
+    patchy = Setups(mu, sigma).slits(StructuredCTR(textures=["patches"]), theta, generator)
     yield "10 arcsec patches, 3 arcsec PSF", patchy
     for pixels, count in ((10, 1000), (200, 1000), (2000, 500)):
         yield f"no fault, {pixels} pixels, from the prior", fresh_slits(count, pixels, generator)[1]

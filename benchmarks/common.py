@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctr_sbi.inference.layouts import Layout
-from ctr_sbi.inference.model import prior_box
+from ctr_sbi.observing.setups import Setups
+from ctr_sbi.parameters.box import prior_box
 from ctr_sbi.simulators import CTR, field_to_b
 from ctr_sbi.slit import Slit
 
@@ -38,8 +38,8 @@ def fresh_slits(
     if theta is not None:
         truths[:] = torch.tensor(theta)
     noise = torch.as_tensor(sigma).expand(count, pixels)
-    layout = Layout(torch.linspace(*mu, pixels).expand(count, -1), noise)
-    return truths, layout.slits(CTR(), truths, generator)
+    setups = Setups(torch.linspace(*mu, pixels).expand(count, -1), noise)
+    return truths, setups.slits(CTR(), truths, generator)
 
 
 def seconds(job: Callable[[], object], repeats: int) -> float:

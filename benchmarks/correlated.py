@@ -14,8 +14,8 @@ from torch import Tensor
 import ctr_sbi
 from benchmarks.common import mean_and_error, start, table
 from ctr_sbi import Posterior, Slit
-from ctr_sbi.inference.layouts import SOLAR_RADIUS, Layout
-from ctr_sbi.inference.model import prior_box
+from ctr_sbi.observing.setups import SOLAR_RADIUS, Setups
+from ctr_sbi.parameters.box import prior_box
 from ctr_sbi.simulators import StructuredCTR
 from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
 
@@ -34,7 +34,7 @@ def clasp_like(
     mu = (1 - (1 - inside_limb / SOLAR_RADIUS) ** 2).sqrt().expand(count, -1)
     instrument = {"psf_fwhm": CLASP_PSF_FWHM, "pixel_scale": CLASP_PIXEL_SCALE}
     truths = _BOX.sample(count, generator)
-    return truths, Layout(mu, torch.full_like(mu, 0.05), instrument).slits(
+    return truths, Setups(mu, torch.full_like(mu, 0.05), instrument).slits(
         simulator, truths, generator
     )
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from benchmarks.common import PAPER_THETA, fresh_slits, mean_and_error, start, table
 from ctr_sbi import ExactLikelihood, Posterior, Slit
+from ctr_sbi.densities.density import GridDensity
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.inference.density import GridDensity
 from ctr_sbi.simulators import Curve
 from ctr_sbi.simulators.facets import facet_polarization, visible_normals
 
@@ -53,7 +53,7 @@ def against_brute_force(generator: torch.Generator) -> Iterator[list]:
 
 def against_a_finer_table(generator: torch.Generator) -> Iterator[list]:
     exact = ExactLikelihood()
-    usual = exact._nodes_for(fresh_slits(1, 1, generator, sigma=0.025)[1][0])
+    usual = exact.nodes_for(fresh_slits(1, 1, generator, sigma=0.025)[1][0])
     finer = replace(
         usual,
         half_bins=42,
@@ -75,8 +75,8 @@ def against_a_finer_table(generator: torch.Generator) -> Iterator[list]:
         for slit in fresh_slits(
             30 if pixels <= 2000 else 10, pixels, generator, sigma=sigma, mu=mu
         )[1]:
-            density = GridDensity(exact._surface_on(finer, slit), exact._prior)
-            reference = Posterior(density, exact._prior, slit, None, "exact", [])
+            density = GridDensity(exact.surface_on(finer, slit), exact.prior)
+            reference = Posterior(density, exact.prior, slit, None, "exact", [])
             kl.append(divergence(reference, exact.infer(slit)).kl)
         yield [pixels, sigma, f"{mu[0]} to {mu[1]}", mean_and_error(kl), f"{max(kl):.4f}"]
 

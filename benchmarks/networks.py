@@ -12,8 +12,8 @@ import ctr_sbi
 from benchmarks.common import fresh_slits, mean_and_error, quantile_and_error, start, table
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.layouts import log_uniform
 from ctr_sbi.neural.crowding import crowding
+from ctr_sbi.simulators.draws import log_uniform
 
 SLITS = 500
 CLASSIFIED_SLITS = 30

@@ -22,7 +22,7 @@ from benchmarks.common import (
     table,
 )
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.files.slit_table import slit_csv
+from ctr_sbi.output.slit_table import slit_csv
 from ctr_sbi.simulators import CTR
 
 COMMAND = str(Path(sys.executable).with_name("ctr-sbi"))

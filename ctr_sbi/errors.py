@@ -1,10 +1,25 @@
-"""The one error that users are meant to catch."""
+"""The one error that users are meant to catch, and helpers for its messages."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the fix."""
+
+
+def positive(flag: str, value: Any, unit: str = "arcsec") -> float | None:
+    """An optional number or Quantity, as a float in this unit."""
+    if value is None:
+        return None
+    try:
+        number = float(value.to_value(unit) if hasattr(value, "to_value") else value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{flag} must be one positive number, in {unit}, not {value}.")
+    return number
 
 
 def name_pixels(count: int) -> str:

@@ -4,7 +4,7 @@ from .ctr import CTR
 from .curve import Curve
 from .hanle import CRITICAL_FIELD, b_to_field, field_to_b, hanle_polarization
 from .line import Line
-from .protocol import Simulator
+from .protocol import Parameter, Simulator, Traits
 from .structured import StructuredCTR
 
 __all__ = [
@@ -12,8 +12,10 @@ __all__ = [
     "CTR",
     "Curve",
     "Line",
+    "Parameter",
     "Simulator",
     "StructuredCTR",
+    "Traits",
     "b_to_field",
     "field_to_b",
     "hanle_polarization",

@@ -10,13 +10,15 @@ from .arguments import add_noise, flat_prior, prepare
 from .curve import Curve
 from .facets import draw_visible_normals, facet_polarization
 from .line import Line, as_line
+from .protocol import Parameter, Traits
 
 # Pixels a pass: enough to hide the rounds of redrawing, few enough to stay in the cache.
 _CPU_CHUNK = 1 << 18
+PARAMETERS = {"a": Parameter("corrugation a"), "b": Parameter(is_field=True)}
 
 
 class CTR:
-    """Noisy slits for theta = (a, b), where b = B / (B + B_H) for the mean field B.
+    """Noisy slits for theta = (a, b), where b = B / (B + B_H) for the mean field B (equation 15).
 
     Args:
         line: A `Line` or the name of one; Lyman-alpha in FAL-C by default.
@@ -44,6 +46,18 @@ class CTR:
         self.curve = self.line.curve
         self.prior = flat_prior(a_range, b_range)
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            PARAMETERS,
+            [self.line.with_curve(self.curve)],
+            symmetric_in_u=self.symmetric_in_u,
+            exact_likelihood=True,
+            largest_polarization=self.curve.largest_polarization,
+            curve=self.curve,
+            revision=1,
+        )
+
     def simulate(
         self,
         theta: Tensor,
@@ -58,6 +72,9 @@ class CTR:
             mu: (N,) or (S, N).
             sigma: Noise in percent: a number, or shaped like mu. 0 gives no noise.
             generator: The source of every random number; torch's global one by default.
+
+        Raises:
+            ValueError: For a shape that does not fit, or a value outside its range.
         """
         given = torch.as_tensor(theta)
         theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)

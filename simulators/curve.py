@@ -1,7 +1,7 @@
 """The centre-to-limb curve of an unmagnetized plane-parallel atmosphere.
 
-The Eddington-Barbier relation Q/I = (1 - mu^2) / (2 sqrt 2) J20/J00 turns it into the anisotropy
-that a facet shows at any viewing angle.
+The Eddington-Barbier relation Q/I = (1 - mu^2) / (2 sqrt 2) J20/J00 (equation A5 of the paper)
+turns it into the anisotropy that a facet shows at any viewing angle.
 """
 
 import functools
@@ -23,6 +23,16 @@ class Curve:
     """Line-centre Q/I against mu, in percent, with positive Q parallel to the limb.
 
     The anisotropy is interpolated linearly between rows and held constant beyond them.
+
+    Args:
+        mu: Five or more values, from 0.1 or less to 0.9 or more.
+        q: Q/I at each.
+
+    Raises:
+        ValueError: If the rows do not span the disk, or hold a missing value.
+
+    >>> round(Curve.falc().largest_polarization, 2)
+    0.72
     """
 
     def __init__(self, mu: ArrayLike, q: ArrayLike) -> None:

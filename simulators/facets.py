@@ -1,8 +1,8 @@
 """The CTR distributions of a facet's normal and field, as maps from uniform numbers.
 
-p(mu_n | a) is (1 + a) mu_n^a for a >= 0 and (1 - a) (1 - mu_n)^-a for a < 0. The field is
-isotropic, with the Rayleigh law pi B / (2 M^2) exp(-pi B^2 / (4 M^2)) of mean M. Only normals
-that face the observer count.
+p(mu_n | a) is (1 + a) mu_n^a for a >= 0 and (1 - a) (1 - mu_n)^-a for a < 0 (equation A3 of
+the paper). The field is isotropic, with the Rayleigh law pi B / (2 M^2) exp(-pi B^2 / (4 M^2)) of
+mean M (equation A4, whose print lacks a power of M). Only normals that face the observer count.
 """
 
 import math
@@ -14,6 +14,7 @@ from .curve import Curve
 from .hanle import Vector, scatter, sine, to_observer_frame, unit_vector
 
 _TINY = 1e-12
+# Of the tilt's distribution, for the share of its normals that face the observer.
 _VISIBILITY_STEPS = 48
 
 

@@ -25,12 +25,34 @@ Vector = tuple[Tensor, Tensor, Tensor]
 
 
 def field_to_b(field: Tensor, critical_field: float = CRITICAL_FIELD) -> Tensor:
-    """b = B / (B + B_H) for a field in gauss; an infinite field gives 1."""
+    """The mean field on the paper's scale, b = B / (B + B_H) (equation 15).
+
+    Args:
+        field: B in gauss; may be infinite.
+        critical_field: B_H in gauss; Lyman-alpha's by default.
+
+    Returns:
+        b, from 0 to 1.
+
+    >>> float(field_to_b(torch.tensor(22.17), critical_field=22.17))
+    0.5
+    """
     return 1 - critical_field / (field + critical_field)
 
 
 def b_to_field(b: Tensor, critical_field: float = CRITICAL_FIELD) -> Tensor:
-    """The field in gauss for b = B / (B + B_H); b = 1 gives infinity."""
+    """The inverse of `field_to_b`.
+
+    Args:
+        b: From 0 to 1.
+        critical_field: B_H in gauss; Lyman-alpha's by default.
+
+    Returns:
+        The mean field in gauss; infinite for b = 1.
+
+    >>> round(float(b_to_field(torch.tensor(0.5))), 2)
+    53.42
+    """
     return critical_field * b / (1 - b)
 
 
@@ -104,6 +126,13 @@ def hanle_polarization(
         field: Field strength in gauss; may be infinite.
         anisotropy: J20/J00 about the normal, in percent.
         critical_field: The line's B_H in gauss; Lyman-alpha's by default.
+
+    Returns:
+        q and u, in the shape to which the arguments broadcast.
+
+    >>> q, u = hanle_polarization(0.3, 1, 0, 0.5, 1, field=0, anisotropy=-1.5)
+    >>> round(float(q), 3)
+    -0.483
     """
     values = (mu, mu_n, chi_n, mu_b, chi_b, field, anisotropy)
     tensors = [value for value in values if torch.is_tensor(value) and value.is_floating_point()]

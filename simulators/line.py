@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctr_sbi.errors import InputError
+from ctr_sbi.errors import InputError, positive
 
 from .curve import Curve
 from .hanle import CRITICAL_FIELD
@@ -60,18 +60,10 @@ class Line:
         if not (isinstance(self.name, str) and self.name.strip() and self.name.isprintable()):
             raise InputError(f"A line's name must be one line of text, not {self.name!r}.")
         for quantity, unit in (("wavelength", "Angstrom"), ("critical_field", "G")):
-            given = getattr(self, quantity)
-            if given is None and quantity == "wavelength":
-                continue
-            try:
-                value = float(given.to_value(unit) if hasattr(given, "to_value") else given)
-            except (TypeError, ValueError):
-                value = math.nan
-            if not 0 < value < math.inf:
-                raise InputError(f"A line's {quantity} must be positive, in {unit}, not {given}.")
+            value = positive(f"A line's {quantity}", getattr(self, quantity), unit)
             object.__setattr__(self, quantity, value)
-        if not isinstance(self.curve, Curve):
-            raise InputError("A line's curve must be a Curve; read_curve() makes one of a table.")
+        if self.critical_field is None or not isinstance(self.curve, Curve):
+            raise InputError("A line needs a critical field, and a Curve such as read_curve makes.")
 
     @staticmethod
     def named(name: str, atmosphere: str = DEFAULT_ATMOSPHERE) -> "Line":

@@ -1,16 +1,23 @@
-"""What training and the diagnostics need of a simulator."""
+"""What a simulator must have, and what it may say about itself."""
 
-from collections.abc import Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .curve import Curve
+from .line import Line
+
 
 @runtime_checkable
 class Simulator(Protocol):
-    """A model of noisy slits. Any class with these three members is one."""
+    """A model of noisy slits. Any class with these three members is one.
+
+    A fourth member, `traits`, is optional; see `Traits`.
+    """
 
     @property
     def parameter_names(self) -> Sequence[str]:
@@ -24,3 +31,84 @@ class Simulator(Protocol):
         self, theta: Tensor, mu: Tensor, sigma: Tensor, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
         """Noisy q and u in percent, each (S, N), for theta (S, D) and mu and sigma (S, N)."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """What one column of theta means.
+
+    Args:
+        label: For axes; the parameter's name by default.
+        unit: Of its values, for axes.
+        nuisance: It is there to be marginalized, so reaching an edge of its prior is less news.
+        is_field: It is b = B / (B + B_H), so results also give the mean field in gauss.
+        derived: Further rows of the summary, by name. Each is a monotonic function of the
+            parameter's value and the slit.
+
+    >>> Parameter("log10 of the length", derived={"length": lambda x, slit: 10**x}).nuisance
+    False
+    """
+
+    label: str | None = None
+    unit: str | None = None
+    nuisance: bool = False
+    is_field: bool = False
+    derived: Mapping[str, Callable[[float, Any], float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Traits:
+    """A simulator's description of itself, as its attribute `traits`. Every field is optional.
+
+    A subclass inherits the traits. If it replaces `simulate` and states no traits of its own, it
+    loses `exact_likelihood` and `largest_polarization`, which may no longer hold.
+
+    Args:
+        parameters: The meaning of those parameters that have more than a name.
+        lines: The lines that it models; slits of others are refused. None means any line.
+        independent_pixels: If not, it gets evenly spaced pixels in their order along the slit.
+        instrument: The keywords that `simulate` takes of psf_fwhm, pixel_scale and line.
+        symmetric_in_u: u and -u are equally likely, which speeds up learning.
+        exact_likelihood: Its pixels are those of the plain CTR model in its line, so
+            `ExactLikelihood` can judge and refine its networks.
+        largest_polarization: A bound on the noise-free sqrt(q^2 + u^2), in percent.
+        curve: A checkpoint keeps this curve, and rebuilds the simulator with `curve=`.
+        revision: A number to raise when its distribution changes, so that older checkpoints
+            warn. Without it, any edit of its source file has that effect.
+
+    >>> Traits({"b": Parameter(is_field=True)}, lines=(Line.named("mg-ii-k"),)).independent_pixels
+    True
+    """
+
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    lines: Sequence[Line] = ()
+    independent_pixels: bool = True
+    instrument: Sequence[str] = ()
+    symmetric_in_u: bool = False
+    exact_likelihood: bool = False
+    largest_polarization: float | None = None
+    curve: Curve | None = None
+    revision: int | None = None
+
+    def parameter(self, name: str) -> Parameter:
+        return self.parameters.get(name, Parameter())
+
+    def line_like(self, line: Line) -> Line | None:
+        """Its own version of this transition, if it has one."""
+        return next((own for own in self.lines if own.same_transition(line)), None)
+
+
+def traits_of(simulator: object) -> Traits:
+    """A simulator's traits, or the defaults."""
+    traits = getattr(simulator, "traits", None)
+    if not isinstance(traits, Traits):
+        return Traits(symmetric_in_u=getattr(simulator, "symmetric_in_u", False))
+    for holder in (simulator, *type(simulator).__mro__):
+        members = getattr(holder, "__dict__", ())
+        if "traits" in members:
+            break
+        if "simulate" in members:
+            traits = replace(traits, exact_likelihood=False, largest_polarization=None)
+        if holder is not simulator:
+            traits = replace(traits, curve=None, revision=None)
+    return traits

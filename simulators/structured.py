@@ -13,16 +13,30 @@ import torch
 from torch import Tensor
 
 from .arguments import add_noise, flat_prior, prepare
+from .ctr import PARAMETERS
 from .curve import Curve
 from .facets import facet_polarization, visible_normals
 from .line import Line, as_line
+from .protocol import Parameter, Traits
 from .textures import TEXTURES
 
 CLASP_PSF_FWHM = 3.0
 CLASP_PIXEL_SCALE = 1.11
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+# In standard deviations; less than 2 % of the light lies beyond.
 _PSF_REACH = 2.5
 _LATTICE_POINTS_A_PASS = 1 << 16
+
+
+def in_arcsec(log_length: float, slit: object) -> float:
+    return 10**log_length
+
+
+_PARAMETERS = PARAMETERS | {
+    "log_length": Parameter(unit="log10 arcsec", derived={"length_arcsec": in_arcsec}),
+    "amplitude": Parameter(nuisance=True),
+    **dict.fromkeys(("q_offset", "u_offset"), Parameter(unit="%", nuisance=True)),
+}
 
 
 class StructuredCTR:
@@ -36,6 +50,11 @@ class StructuredCTR:
         curve: The centre-to-limb curve of one facet, in place of the line's.
         textures: Each slit takes one at random: smooth, rough, patches or voronoi.
         a_range: This and the other ranges are the flat prior for training.
+
+    >>> theta = torch.tensor([[5, 0.48, 1, 1, 0, 0]])
+    >>> q, u = StructuredCTR().simulate(theta, torch.linspace(0.1, 0.8, 335), 0.05, psf_fwhm=3)
+    >>> tuple(q.shape)
+    (1, 335)
     """
 
     parameter_names = ("a", "b", "log_length", "amplitude", "q_offset", "u_offset")
@@ -59,6 +78,20 @@ class StructuredCTR:
         self.textures = tuple(textures)
         self.prior = flat_prior(
             a_range, b_range, log_length_range, amplitude_range, offset_range, offset_range
+        )
+        self._largest = amplitude_range[1], 1.5 * max(map(abs, offset_range))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            _PARAMETERS,
+            [self.line.with_curve(self.curve)],
+            independent_pixels=False,
+            instrument=("psf_fwhm", "pixel_scale"),
+            largest_polarization=self.curve.largest_polarization * self._largest[0]
+            + self._largest[1],
+            curve=self.curve,
+            revision=1,
         )
 
     def simulate(

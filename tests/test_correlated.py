@@ -6,8 +6,8 @@ import torch
 
 import ctr_sbi
 from ctr_sbi import InputError
-from ctr_sbi.inference.domain import Domain
-from ctr_sbi.inference.layouts import draw_layout
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.setups import draw_setups
 from ctr_sbi.simulators import StructuredCTR, field_to_b
 from helpers import SLITS, changed, seeded, share_tolerance
 
@@ -56,8 +56,8 @@ def test_direction_and_row_order_do_not_matter(psf, slit):
 def test_intervals_cover_on_slits_with_gaps(psf, textures):
     generator, simulator, count = seeded(), StructuredCTR(textures=textures), 400
     theta = simulator.prior.base_dist.icdf(torch.rand(count, 6, generator=generator))
-    layout = draw_layout(Domain(**psf.metadata["domain"]), count, 120, generator)
-    posteriors = psf.infer_many(layout.slits(simulator, theta, generator))
+    setups = draw_setups(Domain(**psf.metadata["domain"]), count, 120, generator)
+    posteriors = psf.infer_many(setups.slits(simulator, theta, generator))
     draws = torch.stack([posterior.sample(199, generator) for posterior in posteriors])
     rank = (draws < theta[:, None]).sum(1)
     # 180 of the 200 equally likely ranks.

@@ -9,13 +9,13 @@ from playwright.sync_api import sync_playwright
 
 import ctr_sbi
 from ctr_sbi import ExactLikelihood
+from ctr_sbi.densities.density import Density
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.inference.box import Box
-from ctr_sbi.inference.density import Density
-from ctr_sbi.inference.domain import Domain
-from ctr_sbi.inference.prior import Prior
+from ctr_sbi.networks.kinds import build_network
 from ctr_sbi.neural.checkpoint import read_checkpoint, shipped_checkpoints, write_checkpoint
-from ctr_sbi.neural.networks import build_network
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.parameters.box import Box
+from ctr_sbi.parameters.prior import Prior
 from helpers import seeded, simulate
 
 SHORT_SLITS = Domain((5, 100), (0.04, 0.2), (0, 1))
@@ -45,9 +45,9 @@ class OnlyThePrior(Density):
 
 def spoiled(spoil, method="neural"):
     estimator = ExactLikelihood()
-    honest = estimator._density
-    estimator._density = lambda slit, mcmc: spoil(honest(slit, mcmc), slit)
-    estimator.method, estimator._domain = method, SHORT_SLITS
+    honest = estimator.density
+    estimator.density = lambda slit, mcmc: spoil(honest(slit, mcmc), slit)
+    estimator.method, estimator.domain = method, SHORT_SLITS
     return estimator
 
 
@@ -106,7 +106,7 @@ def test_the_exact_posterior_passes(seed):
 
 def test_divergences_match_their_closed_forms(exact):
     posterior, shifted = exact.infer(simulate(pixels=2000)), exact.infer(simulate(pixels=2000))
-    shifted._density = Distorted(posterior._density, 1, 0.3)
+    shifted.density = Distorted(posterior.density, 1, 0.3)
     correlation = float(posterior.sample(20_000, seeded()).T.corrcoef()[0, 1])
     distance = 0.3 * math.sqrt(2 / (1 + correlation))
     best_accuracy = float(torch.special.ndtr(torch.tensor(distance / 2)))
@@ -127,7 +127,7 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
         pytest.skip("needs chromium on the PATH")
     hostile = "<img src=x onerror=alert(1)>$\\bad{$"
     estimator = spoiled(lambda density, _: density, "exact")
-    estimator.name, estimator._prior = hostile, Prior(Box({"a": (-10, 20), hostile: (0, 1)}))
+    estimator.name, estimator.prior = hostile, Prior(Box({"a": (-10, 20), hostile: (0, 1)}))
     ctr_sbi.diagnose(estimator, tmp_path, quick=True)
     problems, requests = [], []
     with sync_playwright() as playwright:

@@ -1,7 +1,9 @@
 """The examples of the manual. `sh` and `python` blocks run; `bash` ones are too slow for that."""
 
+import ast
 import doctest
 import importlib
+import inspect
 import re
 import shlex
 
@@ -13,6 +15,12 @@ from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
+PUBLIC = {
+    name: thing
+    for package in (ctr_sbi, ctr_sbi.simulators)
+    for name in package.__all__
+    if callable(thing := getattr(package, name))
+}
 
 
 def anchors(page):
@@ -40,12 +48,17 @@ def test_examples_run_and_links_resolve(page, cli):
                 assert cli("train", *overrides, "--cfg", "job").status == 0, words
 
 
-@pytest.mark.parametrize("module", ["slit", "simulators.ctr", "exact.densities"])
-def test_docstring_examples(module):
-    failed, tried = doctest.testmod(importlib.import_module(f"ctr_sbi.{module}"))
-    assert tried and not failed
+@pytest.mark.parametrize("module", sorted({thing.__module__ for thing in PUBLIC.values()}))
+def test_docstring_examples(module, cli):
+    assert not doctest.testmod(importlib.import_module(module)).failed
 
 
-def test_every_public_name_resolves_and_is_documented():
-    for package in (ctr_sbi, ctr_sbi.simulators):
-        assert all(getattr(package, name).__doc__ for name in package.__all__)
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_a_docstring_of_its_own_that_explains_each_argument(name):
+    thing = PUBLIC[name]
+    # Read from the source, since a dataclass generates a docstring and a subclass inherits one.
+    text = ast.get_docstring(ast.parse(inspect.getsource(thing)).body[0])
+    assert text
+    if inspect.isfunction(thing):
+        assert "Returns:" in text and ">>>" in text
+        assert all(f"{argument}:" in text for argument in inspect.signature(thing).parameters)

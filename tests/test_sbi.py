@@ -8,8 +8,8 @@ from sbi.inference import ImportanceSamplingPosterior
 from sbi.utils.metrics import c2st
 
 import ctr_sbi
+from ctr_sbi.densities import mcmc
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.inference import mcmc
 from helpers import seeded, share_tolerance, simulate, width
 
 pytestmark = pytest.mark.filterwarnings("ignore:::sbi", "ignore::UserWarning")

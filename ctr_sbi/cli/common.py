@@ -49,7 +49,7 @@ geometry_options = with_options(
 
 def chosen_line(options: Mapping[str, Any]) -> "Line":
     """The line that the options describe."""
-    from ctr_sbi.files.curves import read_curve
+    from ctr_sbi.reading.curves import read_curve
     from ctr_sbi.simulators.line import choose_line
 
     curve = read_curve(options["curve"]) if options["curve"] else None
@@ -83,6 +83,7 @@ def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estima
     import torch
 
     import ctr_sbi
+    from ctr_sbi.simulators.protocol import traits_of
 
     if "OMP_NUM_THREADS" not in os.environ:
         # The tensors are small: more threads gain little, and stall badly on a busy machine.
@@ -119,12 +120,12 @@ def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estima
             trust_simulator=options["trust_simulator"],
         )
         if line is not None:
-            trained._check_line(line)
+            trained.model_for(line)
         if neural:
             return trained
-        if type(trained.simulator) is not ctr_sbi.simulators.CTR:
+        if not (traits := traits_of(trained.simulator)).exact_likelihood:
             raise InputError(f"The model of {checkpoint} has no exact likelihood. Drop --method.")
-        line, prior = trained.simulator.line, {**trained.metadata["prior"], **(prior or {})}
+        line, prior = traits.lines[0], {**trained.metadata["prior"], **(prior or {})}
         curve = line.curve
     return ctr_sbi.ExactLikelihood(method == "factorized", prior=prior, curve=curve, line=line)
 
@@ -134,11 +135,8 @@ def write_new(path: Path, text: str, *, overwrite: bool) -> None:
     if str(path) == "-":
         click.echo(text, nl=False)
         return
-    if (
-        path.exists()
-        and not overwrite
-        and not (path.is_file() and path.read_bytes() == text.encode())
-    ):
+    unchanged = path.is_file() and path.read_bytes() == text.encode()
+    if path.exists() and not (overwrite or unchanged):
         raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
     write_text(path, text)
     click.echo(f"Wrote {path}")

@@ -43,7 +43,7 @@ _LINE_OPTIONS = ("line", "atmosphere", "curve", "critical_field")
 @overwrite_option
 def extract(file: str, out: Path, overwrite: bool, **options: Any) -> None:
     """Reduce Stokes spectra to a slit file of line-centre values, and draw both."""
-    from ctr_sbi.files.slit_table import slit_csv
+    from ctr_sbi.output.slit_table import slit_csv
     from ctr_sbi.plots.spectra import extraction_figure
     from ctr_sbi.plots.style import plot_style, save
 

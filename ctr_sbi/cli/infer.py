@@ -21,7 +21,7 @@ from ctr_sbi.cli.display import format_atmospheres, format_result
 from ctr_sbi.errors import InputError
 
 if TYPE_CHECKING:
-    from ctr_sbi.files.results import ResultFolder
+    from ctr_sbi.output.results import ResultFolder
 
 # A posterior, and the metadata of the checkpoint that gave it.
 Result = tuple["ctr_sbi.Posterior", Mapping[str, Any]]
@@ -48,7 +48,7 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
     A slit of another line than Lyman-alpha in FAL-C goes to the exact likelihood, unless a
     checkpoint is named. --atmosphere all gives its result under each of the five.
     """
-    from ctr_sbi.files.results import ResultFolder
+    from ctr_sbi.output.results import ResultFolder
 
     job, folder, failures = _Inference(options), None, 0
     if out is not None:
@@ -114,7 +114,7 @@ class _Inference:
 def _show(
     file: str, results: list[Result], folder: "ResultFolder | None", as_json: bool, pictures: bool
 ) -> None:
-    from ctr_sbi.files.results import result_record
+    from ctr_sbi.output.results import result_record
 
     records = [result_record(file, posterior) for posterior, _ in results]
     several = len(results) > 1

@@ -52,7 +52,7 @@ def simulate(out: Path, overwrite: bool, **options: Any) -> None:
 
     Pixels are independent unless --preset or an option after it is given.
     """
-    from ctr_sbi.files.slit_table import slit_csv
+    from ctr_sbi.output.slit_table import slit_csv
 
     try:
         slit = _simulated(options)
@@ -66,7 +66,7 @@ def simulate(out: Path, overwrite: bool, **options: Any) -> None:
 def _simulated(options: dict[str, Any]) -> "Slit":
     import torch
 
-    from ctr_sbi.inference.layouts import SOLAR_RADIUS
+    from ctr_sbi.observing.setups import SOLAR_RADIUS
     from ctr_sbi.simulators import CTR, StructuredCTR, structured
     from ctr_sbi.slit import Slit
 

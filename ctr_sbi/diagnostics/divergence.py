@@ -4,10 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from ctr_sbi.inference.density import GridDensity
 from ctr_sbi.inference.posterior import Posterior
-
-_NEGLIGIBLE_MASS = 1e-8
 
 
 class Divergence(NamedTuple):
@@ -26,13 +23,9 @@ class Divergence(NamedTuple):
 
 
 def divergence(exact: Posterior, estimate: Posterior) -> Divergence:
-    density = exact._density
-    assert isinstance(density, GridDensity)
-    used = density.mass.view(-1) > _NEGLIGIBLE_MASS
-    mass = density.mass.view(-1)[used].double()
-    log_exact = mass.log() - density.grid.log_volume.view(-1)[used]
     with torch.no_grad():
-        log_ratio = log_exact - estimate.log_prob(density.grid.points[used])
+        points, mass, log_exact = exact.density.quadrature()
+        log_ratio = log_exact - estimate.log_prob(points)
     log_ratio = log_ratio.nan_to_num(100).clamp_max(100)
     return Divergence(
         float(mass @ log_ratio),

@@ -32,10 +32,8 @@ def make_groups(trials: Trials) -> dict[str, np.ndarray]:
 
 
 def _bins(name: str, values: np.ndarray, edges: np.ndarray) -> dict[str, np.ndarray]:
-    index = np.searchsorted(edges[1:-1], values)
+    index, form = np.searchsorted(edges[1:-1], values), ".4g" if name == "pixels" else ".2g"
     return {
-        f"{name} {low:.4g} to {high:.4g}"
-        if name == "pixels"
-        else f"{name} {low:.2g} to {high:.2g}": index == number
+        f"{name} {low:{form}} to {high:{form}}": index == number
         for number, (low, high) in enumerate(itertools.pairwise(edges))
     }

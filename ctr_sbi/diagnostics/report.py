@@ -14,9 +14,10 @@ from ctr_sbi.diagnostics.classifier import local_test
 from ctr_sbi.diagnostics.groups import ALL, make_groups
 from ctr_sbi.diagnostics.trials import run_trials
 from ctr_sbi.errors import InputError
-from ctr_sbi.files.results import line_record
 from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.model import line_of
+from ctr_sbi.output.results import line_record
+from ctr_sbi.parameters.box import MOST_GRID_PARAMETERS
+from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.version import __version__
 
 FORMAT_VERSION = 1
@@ -44,6 +45,16 @@ def diagnose(
         out: A folder for report.html and report.json. An earlier report there is renamed.
         quick: Use a tenth of the slits, with thresholds widened to match.
         seed: Of the simulations.
+
+    Returns:
+        The verdict, and every number of the report.
+
+    Raises:
+        InputError: If the estimator's simulator is a user's that was not loaded.
+
+    >>> import ctr_sbi
+    >>> diagnose(ctr_sbi.load("clasp"), quick=True).passed
+    True
     """
     if not isinstance(estimator, Estimator):
         raise InputError(f"diagnose needs an estimator, such as load('clasp'), not {estimator!r}.")
@@ -54,7 +65,8 @@ def diagnose(
         )
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
-    slits = _SLITS[estimator._cost()][quick]
+    on_a_grid = len(estimator.parameter_names) <= MOST_GRID_PARAMETERS
+    slits = _SLITS["cheap" if estimator.cheap else "costly" if on_a_grid else "mcmc"][quick]
     trials = run_trials(estimator, slits, _COMPARED[quick], seed)
     groups = make_groups(trials)
     results = checks.run_checks(trials, groups) + local_test(trials, groups, seed)
@@ -66,11 +78,11 @@ def diagnose(
         "verdict": verdict,
         "estimator": estimator.name,
         "method": estimator.method,
-        **line_record(line_of(estimator.simulator)),
+        **line_record(next(iter(traits_of(estimator.simulator).lines), None)),
         "quick": quick,
         "seed": seed,
         "slits": slits,
-        "domain": asdict(estimator._domain),
+        "domain": asdict(estimator.domain),
         "coverage": {
             name: {str(level): float(np.mean(reached <= level)) for level in checks.LEVELS}
             for name, reached in checks.credible_levels(trials).items()

@@ -11,15 +11,15 @@ from torch import Tensor
 
 from ctr_sbi.diagnostics.divergence import Divergence, divergence
 from ctr_sbi.exact.estimator import reference_for
-from ctr_sbi.inference.box import Box
 from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.layouts import draw_layout, draw_pixel_count
 from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.observing.setups import draw_pixel_count, draw_setups
+from ctr_sbi.parameters.box import Box
 from ctr_sbi.progress import progress
 from ctr_sbi.slit import Slit
 
 DRAWS = 255
-_SLITS_A_LAYOUT = 4
+_SLITS_A_SETUP = 4
 _WORST_KEPT = 4
 _LOWEST_GAIN = -50.0
 
@@ -58,11 +58,9 @@ class Trials:
 def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Trials:
     generator = torch.Generator().manual_seed(seed)
     reference = (
-        None
-        if estimator.method == "exact"
-        else reference_for(estimator.simulator, estimator._prior)
+        None if estimator.method == "exact" else reference_for(estimator.simulator, estimator.prior)
     )
-    prior, box = estimator._prior, estimator._prior.box
+    prior, box = estimator.prior, estimator.prior.box
     columns: dict[str, list] = defaultdict(list)
     divergences: list[Divergence] = []
     worst: list[Comparison] = []
@@ -94,10 +92,10 @@ def simulated_pairs(
     estimator: Estimator, slits: int, generator: torch.Generator
 ) -> Iterator[tuple[Tensor, Slit]]:
     assert estimator.simulator is not None
-    for truths in estimator._prior.sample(slits, generator).split(_SLITS_A_LAYOUT):
-        pixels = draw_pixel_count(estimator._domain, generator)
-        layout = draw_layout(estimator._domain, len(truths), pixels, generator)
-        yield from zip(truths, layout.slits(estimator.simulator, truths, generator), strict=True)
+    for truths in estimator.prior.sample(slits, generator).split(_SLITS_A_SETUP):
+        pixels = draw_pixel_count(estimator.domain, generator)
+        setups = draw_setups(estimator.domain, len(truths), pixels, generator)
+        yield from zip(truths, setups.slits(estimator.simulator, truths, generator), strict=True)
 
 
 def _rank(draws: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from ctr_sbi.densities.surface import Surface
 from ctr_sbi.exact.binning import noise_weights
-from ctr_sbi.exact.nodes import B_NODES, Nodes, b_place, cubic_weights
-from ctr_sbi.inference.box import Grid
-from ctr_sbi.inference.surface import Surface
+from ctr_sbi.exact.nodes import B_NODES, TableResolution, b_place, cubic_weights
+from ctr_sbi.parameters.box import Grid
 from ctr_sbi.slit import Slit
 
 _WEIGHTS_A_PASS = 1 << 20
@@ -21,7 +21,7 @@ class TableSurface(Surface):
     """The summed log likelihood on the (a, b) nodes, interpolated between them."""
 
     def __init__(
-        self, table: Tensor, nodes: Nodes, step: float, slit: Slit, *, factorized: bool
+        self, table: Tensor, nodes: TableResolution, step: float, slit: Slit, *, factorized: bool
     ) -> None:
         self._nodes = nodes
         self._values = torch.zeros(len(nodes.a), B_NODES, dtype=torch.float64)
@@ -62,7 +62,7 @@ def _axis_weights(
     return scaled[0], scaled[1], log_scale
 
 
-def _summed_logs(table: Tensor, nodes: Nodes, weights: Tensor, places: Tensor) -> Tensor:
+def _summed_logs(table: Tensor, nodes: TableResolution, weights: Tensor, places: Tensor) -> Tensor:
     """(A, B_NODES), for pixels in order of their place among the mu nodes."""
     first, shares = cubic_weights(places, nodes.angles)
     starts = torch.searchsorted(first, torch.arange(-3, nodes.angles + 1)).tolist()

@@ -39,6 +39,16 @@ def polarization_density(
         sigma: Noise in percent; 0 gives the noise-free histogram.
         step: Width of a bin in percent.
         curve: A centre-to-limb curve in place of FAL-C.
+
+    Returns:
+        The joint density and its marginals, on bins of `step`.
+
+    Raises:
+        InputError: For a value outside its range, or more than 4001 bins a side.
+
+    >>> density = polarization_density(0.4, (5, 0.5), sigma=0.05)
+    >>> round(float(density.q.sum()) * 0.005, 3)
+    1.0
     """
     curve = curve or Curve.falc()
     if not (step > 0 and (sigma == 0 or step <= sigma < math.inf)):
@@ -57,7 +67,18 @@ def polarization_density(
 
 
 def mean_curve(mu: Any, theta: Any, *, curve: Curve | None = None) -> Tensor:
-    """The mean Q/I in percent at each mu, for theta = (a, b). The mean U/I is zero.
+    """The mean Q/I in percent at each mu. The mean U/I is zero.
+
+    Args:
+        mu: One value or many.
+        theta: (a, b). a may be infinite, and b may be 0 or 1.
+        curve: A centre-to-limb curve in place of FAL-C.
+
+    Returns:
+        A tensor in the shape of mu.
+
+    Raises:
+        InputError: For a value outside its range.
 
     >>> round(float(mean_curve(0.4, (float("inf"), 0))), 2)
     -0.47

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.cache import cached
+from ctr_sbi.densities.density import Density
+from ctr_sbi.densities.surface import Surface
 from ctr_sbi.errors import name_pixels
 from ctr_sbi.exact.convolution import TableSurface
 from ctr_sbi.exact.likelihood import Likelihood
-from ctr_sbi.exact.nodes import Nodes
+from ctr_sbi.exact.nodes import TableResolution
 from ctr_sbi.exact.table import build_table
-from ctr_sbi.inference.box import Box
-from ctr_sbi.inference.density import Density
 from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.model import prior_box
-from ctr_sbi.inference.prior import Prior, PriorChoice, choose_prior
-from ctr_sbi.inference.surface import Surface
+from ctr_sbi.parameters.box import Box, prior_box
+from ctr_sbi.parameters.prior import Prior, PriorChoice, choose_prior
 from ctr_sbi.simulators import CTR, Curve, Line
+from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit
 
 # Raise this when the table's content changes for the same nodes and curve.
@@ -26,13 +26,15 @@ _TABLE_REVISION = 1
 _ALLOWED = Box({"a": (-30, 100), "b": (0, 1)})
 _DEFAULT_A = (-10.0, 20.0)
 _LEVELS = (
-    Nodes(_DEFAULT_A, 18, 0.4, 8, angles=33, tilt_cells=128, turn_cells=48, points=256),
-    Nodes(_DEFAULT_A, 36, 0.34, 11, angles=33, tilt_cells=160, turn_cells=64, points=512),
-    Nodes(_DEFAULT_A, 60, 0.3, 14, angles=33, tilt_cells=192, turn_cells=96, points=512),
+    TableResolution(_DEFAULT_A, 18, 0.4, 8, angles=33, tilt_cells=128, turn_cells=48, points=256),
+    TableResolution(_DEFAULT_A, 36, 0.34, 11, angles=33, tilt_cells=160, turn_cells=64, points=512),
+    TableResolution(_DEFAULT_A, 60, 0.3, 14, angles=33, tilt_cells=192, turn_cells=96, points=512),
 )
 # For a few pixels with less noise than any table resolves. Their errors have no room to add up,
 # so few facets do: the table takes seconds, and can be made for just the signals that they show.
-_SKETCH = Nodes(_DEFAULT_A, 60, 0.4, 8, angles=21, tilt_cells=96, turn_cells=24, points=512)
+_SKETCH = TableResolution(
+    _DEFAULT_A, 60, 0.4, 8, angles=21, tilt_cells=96, turn_cells=24, points=512
+)
 _SHORT_SLIT = 10
 _ZOOMS = (8, 4, 2)
 _NOISE_REACH = 6
@@ -42,17 +44,27 @@ _WIDEST_BIN_OF_FINEST = 1.25
 # The table's error adds up over the pixels, so long slits take the second level at least.
 _LONG_SLIT = 2000
 _LONGEST_CHECKED = 20_000
+_model = functools.lru_cache(maxsize=32)(lambda line: CTR(line=line))
 
 
 class ExactLikelihood(Estimator):
     """The likelihood of independent CTR pixels: histograms of the model, convolved with noise.
 
+    This is equation 9 of the paper for each pixel, and their product, equation 10.
+
     Args:
-        factorized: Use the paper's p(q) p(u) in place of the joint p(q, u).
+        factorized: Use the paper's p(q) p(u), equation 14, in place of the joint p(q, u).
         prior: A torch distribution over (a, b), or a mapping from a name to a range or a
             distribution. By default flat on a in [-10, 20] and b in [0, 1].
         curve: A centre-to-limb curve in place of the curve of each slit's line.
         line: The line in which `diagnose` simulates. A slit is always inferred in its own.
+
+    Raises:
+        InputError: For a prior beyond a in [-30, 100] and b in [0, 1].
+
+    >>> slit = Slit(mu=[0.2, 0.5, 0.7], q=[-0.3, -0.1, 0.05], u=[0.1, -0.2, 0.0], sigma=0.05)
+    >>> ExactLikelihood().infer(slit).method
+    'exact'
     """
 
     def __init__(
@@ -66,22 +78,22 @@ class ExactLikelihood(Estimator):
         self.name = self.method = "factorized" if factorized else "exact"
         self.simulator = simulator = CTR(line=line, curve=curve)
         self._curve = curve
-        self._prior = choose_prior(prior, prior_box(simulator), _ALLOWED)
+        self.prior = choose_prior(prior, prior_box(simulator), _ALLOWED)
 
     def likelihood(self, slit: Slit) -> Likelihood:
         """The paper's estimators for one slit: the maximum, likelihood ratios and the evidence."""
         used, warnings = self._usable(slit)
-        warnings += [*self._table_cautions(used), *self._blur_cautions(slit)]
-        return Likelihood(self._surface(used), self._prior, warnings)
+        warnings += [*self.cautions(used), *self._blur_cautions(slit)]
+        return Likelihood(self.surface(used), self.prior, warnings)
 
-    def _model_for(self, slit: Slit) -> CTR:
-        return _model(slit.line.with_curve(self._curve))
+    def model_for(self, line: Line) -> CTR:
+        return _model(line.with_curve(self._curve))
 
-    def _surface(self, slit: Slit) -> Surface:
-        return self._surface_on(self._nodes_for(slit), slit)
+    def surface(self, slit: Slit) -> Surface:
+        return self.surface_on(self.nodes_for(slit), slit)
 
-    def _surface_on(self, nodes: Nodes, slit: Slit) -> Surface:
-        curve = self._model_for(slit).curve
+    def surface_on(self, nodes: TableResolution, slit: Slit) -> Surface:
+        curve = self.model_for(slit.line).curve
         step = curve.largest_polarization / nodes.half_bins / nodes.zoom
         if slit.sigma.min() < (floor := self._sigma_floor(slit)):
             slit = Slit(slit.mu, slit.q, slit.u, slit.sigma.clamp_min(floor))
@@ -89,12 +101,15 @@ class ExactLikelihood(Estimator):
         return TableSurface(_table(nodes, curve), nodes, step, slit, factorized=factorized)
 
     def _sigma_floor(self, slit: Slit) -> float:
-        largest = self._model_for(slit).curve.largest_polarization
-        nodes = self._nodes_for(slit)
+        largest = self.model_for(slit.line).curve.largest_polarization
+        nodes = self.nodes_for(slit)
         return largest / nodes.half_bins / nodes.zoom / _WIDEST_BIN_OF_FINEST
 
-    def _nodes_for(self, slit: Slit) -> Nodes:
-        largest, sigma = self._model_for(slit).curve.largest_polarization, float(slit.sigma.min())
+    def nodes_for(self, slit: Slit) -> TableResolution:
+        largest, sigma = (
+            self.model_for(slit.line).curve.largest_polarization,
+            float(slit.sigma.min()),
+        )
         levels = _LEVELS[len(slit) > _LONG_SLIT :]
         fine_enough = (each for each in levels if largest / each.half_bins <= _WIDEST_BIN * sigma)
         level = next(fine_enough, levels[-1])
@@ -104,13 +119,10 @@ class ExactLikelihood(Estimator):
             # p(q) and p(u) sum over the whole plane, so they need all of it.
             zooms = () if self.method == "factorized" else _ZOOMS
             level = replace(_SKETCH, zoom=next((z for z in zooms if z * reach <= largest), 1))
-        low, high = self._prior.box.ranges["a"]
+        low, high = self.prior.box.ranges["a"]
         return level if _DEFAULT_A[0] <= low and high <= _DEFAULT_A[1] else _widened(level)
 
-    def _cautions(self, slit: Slit, density: Density) -> list[str]:
-        return self._table_cautions(slit)
-
-    def _table_cautions(self, slit: Slit) -> list[str]:
+    def cautions(self, slit: Slit, density: Density | None = None) -> list[str]:
         cautions, floor = [], self._sigma_floor(slit)
         if raised := int((slit.sigma < floor).sum()):
             cautions.append(
@@ -128,26 +140,22 @@ class ExactLikelihood(Estimator):
 
 def reference_for(simulator: object, prior: Prior) -> ExactLikelihood | None:
     """The exact likelihood of another estimator's model and prior, if there is one."""
-    if type(simulator) is not CTR or not _ALLOWED.contains(prior.box.corners).all():
+    traits = traits_of(simulator)
+    if not (
+        traits.exact_likelihood and traits.lines and _ALLOWED.contains(prior.box.corners).all()
+    ):
         return None
-    exact = ExactLikelihood(curve=simulator.curve, line=simulator.line)
-    exact._prior = prior
-    return exact
-
-
-@functools.lru_cache(maxsize=32)
-def _model(line: Line) -> CTR:
-    return CTR(line=line)
+    return ExactLikelihood(prior=prior, curve=traits.lines[0].curve, line=traits.lines[0])
 
 
 @functools.cache
-def _widened(level: Nodes) -> Nodes:
+def _widened(level: TableResolution) -> TableResolution:
     """Larger |a| means narrower distributions of normals, which need closer nodes in mu."""
     return replace(level, a_range=_ALLOWED.ranges["a"], angles=49)
 
 
 @functools.lru_cache(maxsize=3)
-def _table(nodes: Nodes, curve: Curve) -> Tensor:
+def _table(nodes: TableResolution, curve: Curve) -> Tensor:
     key = (_TABLE_REVISION, nodes, curve.fingerprint)
     arrays = cached("table", key, lambda: {"table": build_table(nodes, curve).numpy()})
     return torch.from_numpy(arrays["table"])

@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctr_sbi.densities.density import GridDensity
+from ctr_sbi.densities.surface import Surface
 from ctr_sbi.errors import InputError
-from ctr_sbi.inference.box import Grid
-from ctr_sbi.inference.density import GridDensity
 from ctr_sbi.inference.posterior import as_parameters
-from ctr_sbi.inference.prior import Prior
-from ctr_sbi.inference.surface import Surface
+from ctr_sbi.parameters.box import Grid
+from ctr_sbi.parameters.prior import Prior
 
 
 class Likelihood:
     """L(a, b) of one slit, within the range of the prior. Densities are per squared percent."""
 
     def __init__(self, surface: Surface, prior: Prior, warnings: list[str]) -> None:
-        self._surface, self._prior = surface, prior
+        self.surface, self._prior = surface, prior
         self.warnings = warnings
 
     def log(self, theta: Any) -> Tensor:
@@ -29,14 +29,14 @@ class Likelihood:
                 f"theta lies outside the prior's range, {self._prior.box.ranges}. "
                 "Give ExactLikelihood a wider prior."
             )
-        return self._surface(theta)
+        return self.surface(theta)
 
     @functools.cached_property
     def maximum(self) -> Tensor:
-        """The (a, b) of the largest likelihood, found by closing in to 1e-7 of the range."""
-        grid = GridDensity(self._surface, Prior(self._prior.box)).grid
+        """The (a, b) of the largest likelihood (equation 11), to 1e-7 of the range."""
+        grid = GridDensity(self.surface, Prior(self._prior.box)).grid
         for _ in range(9):
-            best = grid.points[self._surface.on_grid(grid).argmax()]
+            best = grid.points[self.surface.on_grid(grid).argmax()]
             window = []
             for centre, (start, stop), cells in zip(
                 grid.box.to_unit(best).tolist(), grid.window, grid.shape, strict=True
@@ -47,10 +47,10 @@ class Likelihood:
         return best
 
     def ratio(self, theta: Any, other: Any = None) -> Tensor:
-        """L(theta) / L(other). Without `other` this is the paper's map, L / L_max."""
+        """L(theta) / L(other), equation 12. Without `other` it is L / L_max, equation 13."""
         return torch.exp(self.log(theta) - self.log(self.maximum if other is None else other))
 
     @functools.cached_property
     def log_evidence(self) -> float:
         """ln of the likelihood averaged over the prior."""
-        return GridDensity(self._surface, self._prior).log_evidence
+        return GridDensity(self.surface, self._prior).log_evidence

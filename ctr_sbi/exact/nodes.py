@@ -14,7 +14,7 @@ B_NODES = 129
 
 
 @dataclass(frozen=True)
-class Nodes:
+class TableResolution:
     """The resolution of a table.
 
     Attributes:
@@ -22,7 +22,7 @@ class Nodes:
         half_bins: Histogram bins from zero to the largest polarization.
         field_step: Step in ln(B / B_H).
         field_steps: Steps to either side of B = B_H; B = 0 and infinity come on top.
-        angles: Nodes in the heliocentric angle.
+        angles: TableResolution in the heliocentric angle.
         tilt_cells: Cells in the angle between a facet's normal and the line of sight.
         turn_cells: Cells in the normal's position angle, over a quarter turn.
         points: Quasi-random facets in each cell.

@@ -4,9 +4,9 @@ import math
 
 import torch
 
+from ctr_sbi.densities.density import DrawnDensity
 from ctr_sbi.errors import InputError
 from ctr_sbi.exact.estimator import reference_for
-from ctr_sbi.inference.density import DrawnDensity
 from ctr_sbi.inference.posterior import Posterior
 
 LOW_EFFICIENCY = 0.5
@@ -17,38 +17,46 @@ def refine(
 ) -> Posterior:
     """Reweight a posterior's draws by the exact likelihood.
 
-    The result's `details["refine"]` holds the efficiency (effective draws for each draw, 1 for a
-    perfect estimate), and the log evidence with its standard error. Without a generator the
-    result is the same each time.
+    Args:
+        posterior: From an estimator of independent CTR pixels.
+        draws: How many draws to reweight.
+        generator: Their source. Without one the result is the same each time.
+
+    Returns:
+        A posterior whose `details["refine"]` holds the efficiency (effective draws for each draw,
+        1 for a perfect estimate), and the log evidence with its standard error.
+
+    Raises:
+        InputError: If the model has no exact likelihood.
+
+    >>> import ctr_sbi
+    >>> posterior = ctr_sbi.load("clasp").infer(ctr_sbi.Slit([0.3], [-0.2], [0.1], 0.05))
+    >>> refine(posterior).details["refine"]["efficiency"] > 0.9
+    True
     """
-    prior = posterior._prior
-    exact = reference_for(posterior._simulator, prior)
+    prior = posterior.prior
+    exact = reference_for(posterior.simulator, prior)
     if exact is None:
         raise InputError(
-            "Refining needs the exact likelihood, which exists only for independent CTR pixels. "
-            "Leave out --refine."
+            "Refining needs the exact likelihood, which exists only for independent CTR pixels "
+            "(a subclass that replaces simulate must claim it in its traits). Leave out --refine."
         )
     likelihood = exact.likelihood(posterior.slit)
     theta = posterior.sample(draws, generator or torch.Generator().manual_seed(0))
-    log_weights = likelihood._surface(theta) + prior.log_prob(theta) - posterior.log_prob(theta)
+    log_weights = likelihood.surface(theta) + prior.log_prob(theta) - posterior.log_prob(theta)
     log_weights = log_weights.nan_to_num(-math.inf, neginf=-math.inf)
     weights = log_weights.softmax(0)
     efficiency = min(1.0, 1 / float(draws * weights.square().sum()))
     log_evidence = float(log_weights.logsumexp(0)) - math.log(draws)
 
-    density = DrawnDensity(likelihood._surface, prior, log_evidence, theta, weights)
+    density = DrawnDensity(likelihood.surface, prior, log_evidence, theta, weights)
     error = math.sqrt((1 / efficiency - 1) / draws)
-    density.details = {
-        "refine": {
-            "efficiency": efficiency,
-            "log_evidence": log_evidence,
-            "log_evidence_error": error,
-        }
-    }
+    figures = {"efficiency": efficiency, "log_evidence": log_evidence, "log_evidence_error": error}
+    density.details = {"refine": figures}
     warnings = [*likelihood.warnings, *prior.warnings]
     if efficiency < LOW_EFFICIENCY:
         warnings.append(
             f"The importance-sampling efficiency is only {efficiency:.1%}: the estimate was poor "
             "for this slit, and its correction is noisy. Use --method exact."
         )
-    return Posterior(density, prior, posterior.slit, posterior._simulator, "refined", warnings)
+    return Posterior(density, prior, posterior.slit, posterior.simulator, "refined", warnings)

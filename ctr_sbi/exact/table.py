@@ -11,20 +11,17 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.exact.binning import spline_histogram
-from ctr_sbi.exact.nodes import Nodes
+from ctr_sbi.exact.nodes import TableResolution
 from ctr_sbi.progress import progress
 from ctr_sbi.simulators import Curve
 from ctr_sbi.simulators.hanle import scatter, sine, unit_vector
 
+# Points on each side of a cell, for its probability, and the rings that share one matrix product.
 _SUBCELLS = 4
 _RINGS_A_PRODUCT = 4
 
 
-def table_shape(nodes: Nodes) -> tuple[int, int, int]:
-    return nodes.angles, len(nodes.a) * len(nodes.strengths), len(nodes.bins)
-
-
-def build_table(nodes: Nodes, curve: Curve) -> Tensor:
+def build_table(nodes: TableResolution, curve: Curve) -> Tensor:
     """(mu, a and strength, bin), each histogram summing to 1 unless it is zoomed."""
     edges = _ring_edges(nodes.tilt_cells, curve)
     rings = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
@@ -42,7 +39,7 @@ def build_table(nodes: Nodes, curve: Curve) -> Tensor:
         visible += weights.sum(1)
     table /= visible.float()[:, None, None] * nodes.points
     torch.threshold_(table, 1e-17, 0.0)
-    return table.view(table_shape(nodes))
+    return table.view(nodes.angles, -1, len(nodes.bins))
 
 
 def _ring_edges(rings: int, curve: Curve) -> Tensor:
@@ -55,7 +52,7 @@ def _ring_edges(rings: int, curve: Curve) -> Tensor:
     return torch.cat([cosine[:1], cosine[inner + 1], cosine[-1:]])
 
 
-def _cell_weights(nodes: Nodes, low: float, high: float) -> Tensor:
+def _cell_weights(nodes: TableResolution, low: float, high: float) -> Tensor:
     """(mu and a, turn): the probability of each cell of one ring, up to a factor for each row."""
 
     def middles(count: int) -> Tensor:
@@ -74,7 +71,11 @@ def _cell_weights(nodes: Nodes, low: float, high: float) -> Tensor:
 
 
 def _histograms(
-    nodes: Nodes, curve: Curve, low: float, high: float, sobol: torch.quasirandom.SobolEngine
+    nodes: TableResolution,
+    curve: Curve,
+    low: float,
+    high: float,
+    sobol: torch.quasirandom.SobolEngine,
 ) -> Tensor:
     """(strength, turn, bin): the facets in each cell of one ring."""
     uniform = sobol.draw(nodes.turn_cells * nodes.points).T.reshape(4, nodes.turn_cells, -1)

@@ -1,1 +1,1 @@
-"""What every method shares: priors, grids, the estimator interface and its checks."""
+"""From a Slit to a Posterior: the interface of every method, the summary and the fit check."""

@@ -11,15 +11,18 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ctr_sbi.densities.density import Density
 from ctr_sbi.errors import name_rows
-from ctr_sbi.inference.density import Density
-from ctr_sbi.inference.model import replicate
-from ctr_sbi.simulators import CTR, Simulator, StructuredCTR
+from ctr_sbi.observing.lattice import on_lattice
+from ctr_sbi.observing.setups import Setups
+from ctr_sbi.simulators import Simulator
+from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit
 
 ALARM = 0.01
 # The fitted tails mean nothing further out.
 _SMALLEST_P = 1e-12
+# A budget of about 10 ms for the replicates, and the bounds on their number.
 _SIMULATED_PIXELS = 60_000
 _REPLICATES = (48, 400)
 _MOST_PIXELS = 50_000
@@ -50,7 +53,7 @@ class Prediction:
         generator = torch.Generator().manual_seed(0)
         with torch.no_grad():
             theta = density.sample(count, generator)
-            simulated = torch.stack(replicate(simulator, theta, slit, generator)).float()
+            simulated = torch.stack(_replicate(simulator, theta, slit, generator)).float()
         observed = torch.stack([slit.q, slit.u]).float().clamp(-1e4, 1e4)
         self.values = torch.cat([observed[:, None], simulated], 1)
         noise = slit.sigma.float() ** 2
@@ -81,6 +84,22 @@ def check_fit(density: Density, simulator: Simulator | None, slit: Slit) -> Fit:
         for name in failed
     ]
     return Fit(min(checks.values()), checks, warnings)
+
+
+def _replicate(
+    simulator: Simulator, theta: Tensor, slit: Slit, generator: torch.Generator
+) -> list[Tensor]:
+    """q and u, each (S, N), of simulated slits observed as this one was."""
+    mu, sigma, index = slit.mu, slit.sigma, torch.arange(len(slit))
+    instrument = {"psf_fwhm": slit.psf_fwhm or 0.0, "line": slit.line}
+    if not traits_of(simulator).independent_pixels:
+        lattice = on_lattice(slit)
+        mu, sigma, index = lattice.mu, lattice.spread(sigma), lattice.index
+        instrument |= {"psf_fwhm": lattice.psf_fwhm, "pixel_scale": lattice.pixel_scale}
+    setups = Setups(
+        mu.float().expand(len(theta), -1), sigma.float().expand(len(theta), -1), instrument
+    )
+    return [values[:, index] for values in setups.simulate(simulator, theta, generator)]
 
 
 def _in_order(slit: Slit) -> Slit:
@@ -170,11 +189,11 @@ def _advice(
     if name == "centre_to_limb":
         return "Q/I changes with mu unlike the model. Check mu and the direction of positive Q."
     if name == "correlation":
-        if isinstance(simulator, StructuredCTR):
+        if not traits_of(simulator).independent_pixels:
             return "neighbours are not correlated as modelled. Check --psf-fwhm and the positions."
         remedy = (
             "Use --checkpoint clasp-psf, which models structure and blur."
-            if type(simulator) is CTR
+            if traits_of(simulator).exact_likelihood
             else "Keep one pixel for each correlation length."
         )
         return (

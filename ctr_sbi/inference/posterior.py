@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctr_sbi.densities.density import Density
 from ctr_sbi.errors import InputError
-from ctr_sbi.inference.density import Density
 from ctr_sbi.inference.fit import Fit, check_fit
-from ctr_sbi.inference.model import is_built_in, line_of
-from ctr_sbi.inference.prior import Prior
 from ctr_sbi.inference.summary import Summary, summarize
+from ctr_sbi.parameters.prior import Prior
 from ctr_sbi.simulators import Simulator
+from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit
 
 
@@ -27,6 +27,16 @@ class Posterior:
         line: The line and atmosphere of the model; None for a model that names none.
         method: neural, exact, factorized, refined or model-grid.
         details: The figures of a sampler, under "refine" or "mcmc", where one was used.
+        density: How it is held: on a grid, as draws, or as a network's output.
+        prior: The prior; `prior.box.ranges` gives each parameter's range.
+        simulator: The model, or None if it was not loaded.
+        traits: What the model says of itself.
+
+    >>> import ctr_sbi
+    >>> slit = Slit(mu=[0.2, 0.5, 0.7], q=[-0.3, -0.1, 0.05], u=[0.1, -0.2, 0.0], sigma=0.05)
+    >>> posterior = ctr_sbi.load("clasp").infer(slit)
+    >>> list(posterior.summary()), tuple(posterior.sample(100).shape)
+    (['a', 'b', 'field_gauss'], (100, 2))
     """
 
     def __init__(
@@ -40,25 +50,47 @@ class Posterior:
     ) -> None:
         self.parameter_names = prior.box.names
         self.slit, self.method = slit, method
-        self.line = line_of(simulator)
+        self.traits = traits_of(simulator)
+        self.line = self.traits.line_like(slit.line)
         self.details: dict[str, dict[str, float]] = dict(density.details)
-        self._density, self._prior, self._simulator = density, prior, simulator
+        self.density, self.prior, self.simulator = density, prior, simulator
         self._warnings = [*slit.warnings, *warnings]
 
     def log_prob(self, theta: Any) -> Tensor:
-        """(..., D) -> (...). Minus infinity outside the prior."""
+        """The log density.
+
+        Args:
+            theta: (..., D), in the order of `parameter_names`.
+
+        Returns:
+            (...), minus infinity outside the prior.
+
+        Raises:
+            InputError: For another shape, or NaN.
+        """
         theta = as_parameters(theta, self.parameter_names)
-        return self._density.log_prob(theta.cpu()).to(theta)
+        return self.density.log_prob(theta.cpu()).to(theta)
 
     def sample(
         self, count: int | Sequence[int], generator: torch.Generator | None = None
     ) -> Tensor:
-        """(count, D) draws; a shape in place of the count gives (*shape, D)."""
+        """Random draws.
+
+        Args:
+            count: How many, or a shape.
+            generator: The source of the random numbers; torch's global one by default.
+
+        Returns:
+            (count, D), or (*shape, D).
+
+        Raises:
+            InputError: For a count below 1.
+        """
         shape = torch.Size(count if isinstance(count, Sequence) else [count])
         if min(shape, default=1) < 1:
             raise InputError(f"The number of draws must be at least 1, not {count}.")
         with torch.no_grad():
-            return self._density.sample(shape.numel(), generator).view(*shape, -1)
+            return self.density.sample(shape.numel(), generator).view(*shape, -1)
 
     def summary(self) -> Summary:
         """For each parameter its marginal mode, median, interval_68 and interval_95.
@@ -76,14 +108,12 @@ class Posterior:
     @functools.cached_property
     def fit(self) -> Fit:
         """Whether the model describes this slit at all. Computed when first read."""
-        return check_fit(self._density, self._simulator, self.slit)
+        return check_fit(self.density, self.simulator, self.slit)
 
     @functools.cached_property
     def _summary(self) -> tuple[Summary, list[str]]:
         with torch.no_grad():
-            return summarize(
-                self._density, self._prior, self.line if is_built_in(self._simulator) else None
-            )
+            return summarize(self.density, self.prior, self.traits, self.slit)
 
     def __repr__(self) -> str:
         medians = (f"{name} = {row['median']:.3g}" for name, row in self.summary().items())

@@ -7,9 +7,9 @@ from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from sbi.utils import BoxUniform
 from torch import Tensor
 
+from ctr_sbi.densities.mcmc import Potential, box_uniform
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.mcmc import Potential, box_uniform
 from ctr_sbi.inference.posterior import Posterior
 from ctr_sbi.slit import Slit
 
@@ -19,8 +19,20 @@ def sbi_posterior(estimator: Estimator, like: Slit) -> DirectPosterior:
 
     Its x is q followed by u, shape (2 N,), at the mu, sigma and positions of `like`. It needs no
     padding, so `run_sbc` and `run_tarp` drop nothing. Its default x is `like` itself.
+
+    Args:
+        estimator: Any estimator.
+        like: The slit whose geometry, noise and line every x shares.
+
+    Returns:
+        An sbi `DirectPosterior`.
+
+    >>> import ctr_sbi
+    >>> amortized = sbi_posterior(ctr_sbi.load("clasp"), Slit([0.3], [-0.2], [0.1], 0.05))
+    >>> tuple(amortized.sample((5,), show_progress_bars=False).shape)
+    (5, 2)
     """
-    prior: BoxUniform = box_uniform(estimator._prior.box)
+    prior: BoxUniform = box_uniform(estimator.prior.box)
     posterior = DirectPosterior(_Conditional(estimator, like), prior)
     return posterior.set_default_x(torch.cat([like.q, like.u]).float()[None])
 
@@ -28,9 +40,18 @@ def sbi_posterior(estimator: Estimator, like: Slit) -> DirectPosterior:
 def sbi_potential(posterior: Posterior) -> BasePotential:
     """A posterior's log density, for sbi's MCMC, importance and rejection samplers.
 
-    Its `prior` is uniform over the prior's range, and serves as their proposal.
+    Args:
+        posterior: From any estimator.
+
+    Returns:
+        An sbi potential. Its `prior` is uniform over the prior's range, and serves as a proposal.
+
+    >>> import ctr_sbi
+    >>> potential = sbi_potential(ctr_sbi.load("clasp").infer(Slit([0.3], [-0.2], [0.1], 0.05)))
+    >>> tuple(potential(torch.tensor([[5.0, 0.5]])).shape)
+    (1,)
     """
-    return Potential.of(posterior.log_prob, posterior._prior.box)
+    return Potential.of(posterior.log_prob, posterior.prior.box)
 
 
 class _Conditional(ConditionalDensityEstimator):

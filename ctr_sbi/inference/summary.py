@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.inference.box import Box
-from ctr_sbi.inference.density import Density
-from ctr_sbi.inference.prior import Prior
-from ctr_sbi.simulators import Line
+from ctr_sbi.densities.density import Density
+from ctr_sbi.parameters.box import Box
+from ctr_sbi.parameters.prior import Prior
+from ctr_sbi.simulators import Line, Traits
+from ctr_sbi.slit import Slit
 
 # The marginal density at an edge over its peak. The first is the usual 95 % likelihood bound.
 _NOT_EXCLUDED = math.exp(-1.92)
 _PILED_UP = 0.5
-# These mostly return their prior by design, so reaching its edges is no news.
-_NUISANCES = ("amplitude", "q_offset", "u_offset")
 
 Summary = dict[str, dict[str, Any]]
 
@@ -44,31 +43,29 @@ class _Marginal:
         shift = -slope / (2 * bend) if bend < 0 else 0.0
         return float(np.clip(centres[1] + shift, centres[0], centres[2]))
 
-    def describe(self, convert: Callable[[float], float] = float) -> dict[str, Any]:
+    def describe(self, convert: Callable[..., float] = float, *more: Any) -> dict[str, Any]:
         return {
-            "mode": convert(self.mode()),
-            "median": convert(self.quantile(0.5)),
-            "interval_68": [convert(self.quantile(level)) for level in (0.16, 0.84)],
-            "interval_95": [convert(self.quantile(level)) for level in (0.025, 0.975)],
+            "mode": convert(self.mode(), *more),
+            "median": convert(self.quantile(0.5), *more),
+            "interval_68": sorted(convert(self.quantile(p), *more) for p in (0.16, 0.84)),
+            "interval_95": sorted(convert(self.quantile(p), *more) for p in (0.025, 0.975)),
         }
 
 
-def summarize(density: Density, prior: Prior, line: Line | None) -> tuple[Summary, list[str]]:
-    """The summary, and warnings about edges. Only in a CTR model is b known to be a field."""
-    box, summary, derived, warnings = prior.box, {}, {}, []
-    ctr_model = line is not None
-    for axis, name in enumerate(box.names):
-        marginal = _Marginal(density, box, axis)
-        summary[name] = marginal.describe()
-        if ctr_model and name == "log_length":
-            derived["length_arcsec"] = marginal.describe(lambda value: 10**value)
-        if line is not None and name == "b":
-            derived["field_gauss"], limits = _field(marginal, line)
-            warnings += limits
-            if limits:
-                continue
-        if not (ctr_model and name in _NUISANCES):
-            warnings += _edge_warnings(name, marginal, prior.name)
+def summarize(
+    density: Density, prior: Prior, traits: Traits, slit: Slit
+) -> tuple[Summary, list[str]]:
+    """The summary, with the quantities that the model derives, and warnings about edges."""
+    summary, derived, warnings, line = {}, {}, [], traits.line_like(slit.line)
+    for axis, name in enumerate(prior.box.names):
+        marginal, parameter = _Marginal(density, prior.box, axis), traits.parameter(name)
+        summary[name], limits = marginal.describe(), list[str]()
+        for key, convert in parameter.derived.items():
+            derived[key] = marginal.describe(convert, slit)
+        if parameter.is_field:
+            derived["field_gauss"], limits = _field(marginal, line or slit.line)
+        if limits or not parameter.nuisance:
+            warnings += limits or _edge_warnings(name, marginal, prior.name)
     return summary | derived, warnings
 
 

@@ -13,8 +13,9 @@ from torch import Tensor
 from ctr_sbi.cache import Arrays, cached
 from ctr_sbi.errors import InputError
 from ctr_sbi.exact.binning import MARGIN, spline_histogram
-from ctr_sbi.files.binary import parsing
+from ctr_sbi.reading.quantities import parse_unit
 from ctr_sbi.simulators.structured import FWHM_PER_SIGMA
+from ctr_sbi.tables.binary import parsing
 
 # Raise this when a map's histogram changes for the same file, blur and step.
 _REVISION = 1
@@ -84,11 +85,8 @@ def _read(path: Path) -> tuple[np.ndarray, Any]:
 
 def _pixel_scale(header: Any, axis: int) -> float:
     """In arcsec. A length is taken as seen from 1 au."""
-    from astropy import units
-
+    unit = parse_unit(str(header.get(f"CUNIT{axis}") or header.get("CUNIT")))
     try:
-        name = str(header.get(f"CUNIT{axis}") or header["CUNIT"]).strip()
-        unit = units.Unit(name.lower() if name.isupper() and name != "MM" else name)
         size = abs(float(header[f"CDELT{axis}"])) * unit
         on_the_sun = unit.is_equivalent("km")
         scale = size.to_value("km") / _KM_PER_ARCSEC if on_the_sun else size.to_value("arcsec")

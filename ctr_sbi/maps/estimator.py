@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.densities.density import Density
+from ctr_sbi.densities.surface import Surface
 from ctr_sbi.errors import InputError
-from ctr_sbi.inference.density import Density
-from ctr_sbi.inference.domain import Domain
 from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.prior import PriorChoice, choose_prior
-from ctr_sbi.inference.surface import Surface
 from ctr_sbi.maps.likelihood import Maps, MapSurface
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.parameters.prior import PriorChoice, choose_prior
 from ctr_sbi.slit import Slit, psf_width
 
 # A histogram's noise is small against the slit's only if it has many more samples.
@@ -33,12 +33,12 @@ class ModelGrid(Estimator):
     def __init__(self, manifest: str | Path, *, psf_fwhm: Any, prior: PriorChoice = None) -> None:
         self.name = Path(manifest).name
         self.simulator = self._maps = maps = Maps(Path(manifest), psf_width(psf_fwhm))
-        self._prior = choose_prior(prior, maps.box, maps.box)
-        self._prior.name = "model grid" if prior is None else "prior"
-        self._domain = Domain((1, 200), (0.04, 0.2), tuple(maps.mu.values[[0, -1]].tolist()))
+        self.prior = choose_prior(prior, maps.box, maps.box)
+        self.prior.name = "model grid" if prior is None else "prior"
+        self.domain = Domain((1, 200), (0.04, 0.2), tuple(maps.mu.values[[0, -1]].tolist()))
 
-    def _surface(self, slit: Slit) -> Surface:
-        (low, high), (least, most) = self._domain.mu, map(float, slit.mu.aminmax())
+    def surface(self, slit: Slit) -> Surface:
+        (low, high), (least, most) = self.domain.mu, map(float, slit.mu.aminmax())
         if least < low - 1e-6 or most > high + 1e-6:
             raise InputError(
                 f"The slit covers mu from {least:.4g} to {most:.4g}, outside the grid's range of "
@@ -46,7 +46,7 @@ class ModelGrid(Estimator):
             )
         return MapSurface(self._maps, slit)
 
-    def _cautions(self, slit: Slit, density: Density) -> list[str]:
+    def cautions(self, slit: Slit, density: Density) -> list[str]:
         warnings = []
         samples = np.quantile([each.samples for each in self._maps.histograms(slit.sigma)], 0.1)
         if samples < _SAMPLES_A_PIXEL * len(slit):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ctr_sbi.exact.nodes import cubic_weights
 
 
-class Nodes:
+class GridAxis:
     """The values along one axis. Interpolation runs in the node number, so that an uneven
     spacing, such as a logarithmic one, is followed and does not make a cubic swing."""
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ctr_sbi.densities.surface import Surface
 from ctr_sbi.errors import InputError
 from ctr_sbi.exact.binning import ADDED_VARIANCE, noise_weights
-from ctr_sbi.inference.box import Box
-from ctr_sbi.inference.surface import Surface
 from ctr_sbi.maps.cubes import Histogram, map_histogram
-from ctr_sbi.maps.interpolation import Nodes, joint_weights, kept_positive
+from ctr_sbi.maps.interpolation import GridAxis, joint_weights, kept_positive
 from ctr_sbi.maps.manifest import read_manifest
+from ctr_sbi.parameters.box import Box
 from ctr_sbi.simulators.arguments import add_noise, flat_prior
 from ctr_sbi.slit import Slit
 
@@ -27,8 +27,8 @@ class Maps:
 
     def __init__(self, path: Path, psf_fwhm: float) -> None:
         manifest = read_manifest(path)
-        self.files, self.psf_fwhm, self.mu = manifest.files, psf_fwhm, Nodes(manifest.mu)
-        self.axes = [Nodes(values) for values in manifest.parameters.values()]
+        self.files, self.psf_fwhm, self.mu = manifest.files, psf_fwhm, GridAxis(manifest.mu)
+        self.axes = [GridAxis(values) for values in manifest.parameters.values()]
         self.box = Box({name: (v[0], v[-1]) for name, v in manifest.parameters.items()})
         self.parameter_names, self.prior = self.box.names, flat_prior(*self.box.ranges.values())
         self._by_step: dict[float, list[Histogram]] = {}
@@ -81,16 +81,8 @@ class MapSurface(Surface):
         for number, each in enumerate(histograms):
             node, model = divmod(number, models)
             for near in weights[:, :, node].any(0).nonzero()[:, 0].split(4096):
-                q = (
-                    noise_weights(slit.q[near], each.q, slit.sigma[near], step)
-                    .clamp_min(-200)
-                    .exp()
-                )
-                u = (
-                    noise_weights(slit.u[near], each.u, slit.sigma[near], step)
-                    .clamp_min(-200)
-                    .exp()
-                )
+                pairs, noise = ((slit.q[near], each.q), (slit.u[near], each.u)), slit.sigma[near]
+                q, u = (noise_weights(*pair, noise, step).clamp_min(-200).exp() for pair in pairs)
                 density = ((q @ each.mass.double()) * u).sum(1)
                 densities[:, model, near] += weights[:, near, node] * density
         # No map can rule out an event rarer than one of its samples, spread over all that occurs.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files.lines import decode
+from ctr_sbi.tables.lines import decode
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The networks, their checkpoints, and the estimator that wraps them."""
+"""Trained networks: their checkpoints, and the estimator that wraps them."""

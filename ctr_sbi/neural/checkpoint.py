@@ -47,12 +47,8 @@ def write_checkpoint(
     path: Path, weights: Mapping[str, Tensor], metadata: Mapping[str, Any]
 ) -> None:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in weights.items()}
-    header = {
-        **metadata,
-        "format_version": FORMAT_VERSION,
-        "package_version": __version__,
-        "weights_sha256": _digest(tensors),
-    }
+    versions = {"format_version": FORMAT_VERSION, "package_version": __version__}
+    header = {**metadata, **versions, "weights_sha256": _digest(tensors)}
     content = safetensors.torch.save(tensors, {_HEADER_KEY: json.dumps(header)})
     with replacing(path) as draft:
         draft.write_bytes(content)

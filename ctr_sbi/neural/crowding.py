@@ -1,4 +1,4 @@
-"""Slits on which the small errors of a network add up, since many pixels share one mu.
+"""Crowded slits: those with many pixels at one mu, where the small errors of a network add up.
 
 Within the limits, the mean KL of clasp from the exact posterior is at most about 0.1 nat at a sigma
 of 0.05 %. They are lowest at the disk centre, where the signal changes fastest with mu.
@@ -7,7 +7,7 @@ of 0.05 %. They are lowest at the disk centre, where the signal changes fastest 
 import torch
 from torch import Tensor
 
-from ctr_sbi.inference.domain import Range
+from ctr_sbi.observing.domain import Range
 
 _MOST_ABOVE = {0.999: 10, 0.99: 50, 0.95: 250}
 _WINDOW, _MOST_IN_WINDOW = 0.1, 500

@@ -4,20 +4,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ctr_sbi.densities.density import Density
+from ctr_sbi.densities.surface import Surface
 from ctr_sbi.errors import InputError
-from ctr_sbi.inference.box import Box
-from ctr_sbi.inference.density import Density
-from ctr_sbi.inference.domain import Domain
 from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.prior import PriorChoice, choose_prior
-from ctr_sbi.inference.surface import Surface
+from ctr_sbi.networks.kinds import build_network
+from ctr_sbi.networks.network import Network
 from ctr_sbi.neural import provenance
 from ctr_sbi.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.neural.crowding import crowding
-from ctr_sbi.neural.flow import FlowNetwork
-from ctr_sbi.neural.mixture import MixtureNetwork
-from ctr_sbi.neural.networks import Network, build_network
-from ctr_sbi.simulators import CTR, Simulator
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.parameters.box import Box
+from ctr_sbi.parameters.prior import PriorChoice, choose_prior
+from ctr_sbi.simulators import Simulator
+from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit
 
 
@@ -38,30 +38,26 @@ class NeuralEstimator(Estimator):
         prior: PriorChoice = None,
         doubts: list[str] | None = None,
     ) -> None:
-        if prior is not None and isinstance(network, FlowNetwork):
-            raise InputError("A flow has its prior built in. Train it again for another prior.")
+        if prior is not None and not network.has_likelihood:
+            raise InputError("This network has its prior built in. Train it again for another.")
         self.name, self.metadata, self.simulator = str(metadata["name"]), dict(metadata), simulator
         self._network = network.eval().requires_grad_(False)
-        self._domain = Domain(**metadata["domain"])
-        self._prior = choose_prior(prior, network.box, network.box)
+        self.domain = Domain(**metadata["domain"])
+        self.prior = choose_prior(prior, network.box, network.box)
+        self.cheap = network.cheap
         self._doubts = doubts or []
 
-    def _surface(self, slit: Slit) -> Surface:
-        if isinstance(self._network, FlowNetwork):
-            raise InputError(f"{self.name} is a flow: it has no likelihood for MCMC to sample.")
+    def surface(self, slit: Slit) -> Surface:
         return self._network.surface(slit)
 
-    def _density(self, slit: Slit, mcmc: bool) -> Density:
-        if isinstance(self._network, FlowNetwork) and not mcmc:
-            return self._network.density(slit)
-        return super()._density(slit, mcmc)
+    def density(self, slit: Slit, mcmc: bool) -> Density:
+        if self._network.has_likelihood or mcmc:
+            return super().density(slit, mcmc)
+        return self._network.density(slit)
 
-    def _cost(self) -> str:
-        return super()._cost() if isinstance(self._network, MixtureNetwork) else "cheap"
-
-    def _cautions(self, slit: Slit, density: Density) -> list[str]:
-        has_exact, cautions = type(self.simulator) is CTR, []
-        if excesses := self._domain.excesses(slit):
+    def cautions(self, slit: Slit, density: Density) -> list[str]:
+        has_exact, cautions = traits_of(self.simulator).exact_likelihood, []
+        if excesses := self.domain.excesses(slit):
             remedy = (
                 "Use --method exact."
                 if has_exact
@@ -71,7 +67,7 @@ class NeuralEstimator(Estimator):
                 f"This slit is outside the range on which {self.name} was validated: "
                 f"{'; '.join(excesses)}. {remedy}"
             )
-        if has_exact and (crowded := crowding(slit.mu, self._domain.mu)):
+        if has_exact and (crowded := crowding(slit.mu, self.domain.mu)):
             cautions.append(
                 f"{crowded}. The errors of {self.name} add up there, and its intervals may miss "
                 "the truth. Use --method exact."
@@ -87,12 +83,25 @@ def load(
     Args:
         checkpoint: A shipped name (clasp, clasp-nle, clasp-psf) or a path.
         prior: Another prior within the trained one, as for `ExactLikelihood`. Not for flows.
-        trust_simulator: Import and run the user's simulator that the checkpoint names. Only the
-            fit check and `diagnose` need it.
+        trust_simulator: Import and run the user's code that the checkpoint names. The fit check
+            and `diagnose` need a user's simulator, and every posterior a user's network.
+
+    Returns:
+        An `Estimator`, whose `metadata` is the checkpoint's record.
+
+    Raises:
+        InputError: If the checkpoint is missing, damaged or too new, or the prior too wide.
+
+    >>> load("clasp").parameter_names
+    ('a', 'b')
     """
     path = find_checkpoint(checkpoint)
     weights, metadata = read_checkpoint(path)
     try:
+        if "." in metadata["network"]["kind"] and not trust_simulator:
+            raise InputError(
+                f"{path} runs a user's network. If you trust it, add --trust-simulator."
+            )
         network = build_network(metadata["network"], Box(metadata["prior"]))
         network.load_state_dict(weights)
         simulator, doubts = provenance.restore(metadata["simulator"], trusted=trust_simulator)

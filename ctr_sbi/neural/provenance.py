@@ -1,21 +1,19 @@
 """A checkpoint's record of its simulator, and the way back from the record to the simulator."""
 
 import hashlib
-import importlib
 import inspect
 import json
 import sys
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.inference.model import is_built_in
-from ctr_sbi.simulators import CTR, Curve, Line, Simulator, StructuredCTR
+from ctr_sbi.simulators import Curve, Line, Simulator
+from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.user_code import import_class
 
-_BUILT_IN = {"ctr_sbi.simulators.CTR": CTR, "ctr_sbi.simulators.StructuredCTR": StructuredCTR}
-# Raise this when a built-in simulator's distribution changes: older checkpoints then warn.
-_PHYSICS_REVISION = 1
+# Simulators of this package, which a checkpoint may name without the user's trust.
+_OURS = "ctr_sbi.simulators."
 
 
 def make_simulator(settings: Mapping[str, Any], curve: Curve | None) -> Simulator:
@@ -27,7 +25,7 @@ def make_simulator(settings: Mapping[str, Any], curve: Curve | None) -> Simulato
     elif curve is not None:
         options["curve"] = curve
     try:
-        simulator = (_BUILT_IN.get(target) or _import(target))(**options)
+        simulator = import_class(target)(**options)
     except (TypeError, ValueError) as error:
         raise InputError(f"Cannot make the simulator {target}: {error}") from None
     if not isinstance(simulator, Simulator):
@@ -42,20 +40,23 @@ def line_settings(line: Line) -> dict[str, Any]:
 
 def describe(simulator: Simulator, settings: Mapping[str, Any], curve: Curve | None) -> dict:
     """The record. It holds the curve itself, so it outlives a change of the shipped one."""
-    if is_built_in(simulator):
-        curve = simulator.curve  # type: ignore[attr-defined]
+    curve, settings = traits_of(simulator).curve or curve, dict(settings)
     table = None if curve is None else {"mu": curve.mu.tolist(), "q": curve.q.tolist()}
-    settings = dict(settings)
-    if is_built_in(simulator):
-        settings["_target_"] = f"ctr_sbi.simulators.{type(simulator).__name__}"
+    if simulator.__module__.startswith(_OURS) and not needs_no_trust(settings):
+        settings["_target_"] = f"{simulator.__module__}.{type(simulator).__name__}"
     fingerprint = _fingerprint(simulator, settings, curve)
     return {"settings": settings, "curve": table, "fingerprint": fingerprint}
+
+
+def needs_no_trust(settings: Mapping[str, Any]) -> bool:
+    target = str(settings["_target_"])
+    return target.startswith(_OURS) and hasattr(import_class(target), "simulate")
 
 
 def restore(record: Mapping[str, Any], *, trusted: bool) -> tuple[Simulator | None, list[str]]:
     """The recorded simulator if it is built in or trusted, and a warning if it has changed."""
     settings = record["settings"]
-    if settings["_target_"] not in _BUILT_IN and not trusted:
+    if not (trusted or needs_no_trust(settings)):
         return None, []
     curve = Curve(**record["curve"]) if record["curve"] else None
     simulator = make_simulator(settings, curve)
@@ -67,25 +68,12 @@ def restore(record: Mapping[str, Any], *, trusted: bool) -> tuple[Simulator | No
     ]
 
 
-def _import(target: str) -> Any:
-    module, _, name = target.rpartition(".")
-    # Last on the path, so that the user's folder cannot shadow a library.
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        return getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
-        raise InputError(
-            f"{error}. Name it as module.Class, and run from the folder that holds the module."
-        ) from None
-
-
 def _fingerprint(simulator: Simulator, settings: Mapping[str, Any], curve: Curve | None) -> str:
-    source = ""
-    if not is_built_in(simulator):
+    source, revision = "", traits_of(simulator).revision
+    if revision is None:
         try:
             source = inspect.getsource(sys.modules[type(simulator).__module__])
         except (OSError, TypeError, KeyError):
             source = type(simulator).__qualname__
-    parts = [_PHYSICS_REVISION, settings, curve and curve.fingerprint, source]
+    parts = [revision or 1, settings, curve and curve.fingerprint, source]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]

@@ -18,7 +18,7 @@ def comparison_figure(posteriors: Mapping[str, Posterior], title: str) -> Figure
         PlaneMap(posterior).outline(axes["plane"], colour, inner_only=True)
         axes["plane"].plot([], [], color=colour, label=literal(label))
         for column, name in enumerate(posterior.parameter_names[:2]):
-            edges, density = posterior._density.profile(column)
+            edges, density = posterior.density.profile(column)
             axes[str(column)].plot((edges[1:] + edges[:-1]) / 2, density, color=colour)
             axes[str(column)].set(xlabel=literal(name), ylabel="probability density")
     label_plane(axes["plane"], posterior)

@@ -5,9 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from scipy.ndimage import gaussian_filter
 
-from ctr_sbi.inference.density import SUMMARY_DRAWS, GridDensity
 from ctr_sbi.inference.posterior import Posterior
 from ctr_sbi.plots.style import ACCENT, BLUE, literal
 from ctr_sbi.simulators import Line
@@ -21,14 +19,8 @@ class PlaneMap:
     """The marginal density of the first two parameters, and its 95 and 68 % levels."""
 
     def __init__(self, posterior: Posterior) -> None:
-        source = posterior._density
-        if isinstance(source, GridDensity):
-            mass = source.mass.view(*source.grid.shape[:2], -1).sum(-1).numpy()
-            self.down, self.across = (edges.numpy() for edges in source.grid.edges[:2])
-        else:
-            draws = posterior.sample(SUMMARY_DRAWS, torch.Generator().manual_seed(0)).numpy()
-            counts, self.down, self.across = np.histogram2d(draws[:, 0], draws[:, 1], 60)
-            mass = gaussian_filter(counts / len(draws), 1.2)
+        with torch.no_grad():
+            mass, self.down, self.across = posterior.density.plane()
         self.density = mass / np.outer(np.diff(self.down), np.diff(self.across))
         order = np.argsort(self.density, axis=None)
         below = np.searchsorted(mass.ravel()[order].cumsum(), [0.05, 0.32])
@@ -41,12 +33,8 @@ class PlaneMap:
 
     def extent(self) -> tuple[float, float, float, float]:
         down, across = np.nonzero(self.density >= self.levels[0] / 20)
-        return (
-            self.across[across.min()],
-            self.across[across.max() + 1],
-            self.down[down.min()],
-            self.down[down.max() + 1],
-        )
+        left, right = self.across[[across.min(), across.max() + 1]]
+        return left, right, self.down[down.min()], self.down[down.max() + 1]
 
 
 def draw_regions(axis: Axes, posteriors: Mapping[str, Posterior]) -> None:
@@ -78,11 +66,15 @@ def add_gauss_axis(axis: Axes, line: Line) -> None:
 def label_plane(axis: Axes, posterior: Posterior) -> None:
     """Axes over the whole prior of the first two parameters."""
     down, across = posterior.parameter_names[:2]
-    ranges = posterior._prior.box.ranges
-    axis.set(xlabel=literal(across), ylabel=literal(down))
-    if posterior.line and "field_gauss" in posterior.summary():
-        axis.set(
-            xlabel=f"b = B / (B + {posterior.line.critical_field:g} G)", ylabel="corrugation a"
-        )
+    ranges = posterior.prior.box.ranges
+    axis.set(xlabel=parameter_label(posterior, across), ylabel=parameter_label(posterior, down))
+    if posterior.line and posterior.traits.parameter(across).is_field:
         add_gauss_axis(axis, posterior.line)
     axis.set(xlim=ranges[across], ylim=ranges[down])
+
+
+def parameter_label(posterior: Posterior, name: str) -> str:
+    parameter = posterior.traits.parameter(name)
+    if posterior.line and parameter.is_field:
+        return literal(f"{name} = B / (B + {posterior.line.critical_field:g} G)")
+    return literal((parameter.label or name) + f" ({parameter.unit})" * bool(parameter.unit))

@@ -8,10 +8,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from ctr_sbi.inference.density import DrawnDensity
 from ctr_sbi.inference.fit import ALARM, Prediction, running_mean
 from ctr_sbi.inference.posterior import Posterior
-from ctr_sbi.plots.regions import PlaneMap, label_plane
+from ctr_sbi.plots.regions import PlaneMap, label_plane, parameter_label
 from ctr_sbi.plots.style import ACCENT, BLUE, literal, plot_style, save, slit_coordinate
 
 _BANDS = {"95 %": ((0.025, 0.975), 0.13), "68 %": ((0.16, 0.84), 0.22)}
@@ -20,8 +19,7 @@ _MARGINALS_A_ROW = 6
 
 def save_picture(posterior: Posterior, title: str, path: Path) -> None:
     count = len(posterior.parameter_names)
-    density = posterior._density
-    chains = density.chains if isinstance(density, DrawnDensity) else None
+    chains = posterior.density.chains
     rows = math.ceil(count / _MARGINALS_A_ROW)
     heights = [5.2] + [1.7 * rows] * (count > 2) + [1.7 * rows] * (chains is not None)
     with plot_style(), torch.no_grad():
@@ -56,8 +54,8 @@ def _small_panels(figure: SubFigure, count: int) -> list[Axes]:
 
 def _draw_slit(axes: np.ndarray, posterior: Posterior) -> None:
     slit, prediction = posterior.slit, None
-    if posterior._simulator is not None:
-        prediction = Prediction(posterior._density, posterior._simulator, slit)
+    if posterior.simulator is not None:
+        prediction = Prediction(posterior.density, posterior.simulator, slit)
         slit = prediction.slit
     x = slit_coordinate(axes[2], slit)
     order = x.argsort()
@@ -94,6 +92,8 @@ def _draw_map(axis: Axes, posterior: Posterior) -> None:
 
 def _draw_marginal(axis: Axes, posterior: Posterior, column: int) -> None:
     name = posterior.parameter_names[column]
-    edges, density = posterior._density.profile(column)
+    edges, density = posterior.density.profile(column)
     axis.stairs(density, edges, fill=True, color=BLUE, alpha=0.6)
-    axis.set(xlim=posterior._prior.box.ranges[name], xlabel=literal(name), yticks=[])
+    axis.set(
+        xlim=posterior.prior.box.ranges[name], xlabel=parameter_label(posterior, name), yticks=[]
+    )

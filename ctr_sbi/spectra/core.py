@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files import units
-from ctr_sbi.files.names import names_a_ratio, split_unit
+from ctr_sbi.reading import units
 from ctr_sbi.spectra import noise
 from ctr_sbi.spectra.storage import Plane
+from ctr_sbi.tables.names import names_a_ratio, split_unit
 
 UNITS = ("percent", "fraction", "stokes")
 _VALUES_A_PASS = 200_000

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files import geometry
-from ctr_sbi.files.table import Column
+from ctr_sbi.reading import geometry
 from ctr_sbi.spectra.core import Core
+from ctr_sbi.tables.table import Column
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files.binary import header_keywords
-from ctr_sbi.files.names import plain, role_of, split_unit
-from ctr_sbi.files.table import Column
 from ctr_sbi.spectra.axes import Axes, AxisChoice, find_axes
 from ctr_sbi.spectra.scale import Scale
 from ctr_sbi.spectra.sources import open_source
 from ctr_sbi.spectra.spectra import Spectra
 from ctr_sbi.spectra.storage import NamedArray, Plane
 from ctr_sbi.spectra.world import World
+from ctr_sbi.tables.binary import header_keywords
+from ctr_sbi.tables.names import plain, role_of, split_unit
+from ctr_sbi.tables.table import Column
 
 _WAVELENGTH = re.compile(
     r"(air|vac|vacuum)?(wave|wavelength|wav|wvl|wl|lambda|lam|awav)s?(air|vac\w*)?"

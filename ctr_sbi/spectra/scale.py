@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files.quantities import conversion
+from ctr_sbi.reading.quantities import conversion
 
 # By convention, wavelengths above this many Å are given in air.
 AIR_ABOVE = 2000.0

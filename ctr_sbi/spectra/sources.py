@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files import binary
-from ctr_sbi.files.table import MOST_BYTES
 from ctr_sbi.spectra.storage import MappedImage, NamedArray, check_loadable
+from ctr_sbi.tables import binary
+from ctr_sbi.tables.table import MOST_BYTES
 
 _MOST_HDUS = 20_000
 Contents = tuple[list[NamedArray], dict[str, Any]]

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.errors import InputError, name_pixels
-from ctr_sbi.files import geometry, statements
-from ctr_sbi.files.slits import positive
-from ctr_sbi.files.table import Column, check_pixels
+from ctr_sbi.errors import InputError, name_pixels, positive
+from ctr_sbi.reading import geometry, statements
 from ctr_sbi.simulators import Line
 from ctr_sbi.slit import Slit
 from ctr_sbi.spectra import core
@@ -19,6 +17,7 @@ from ctr_sbi.spectra.centre import Window, find_window, given_window
 from ctr_sbi.spectra.pixels import bin_pixels, pixel_mu
 from ctr_sbi.spectra.scale import Scale
 from ctr_sbi.spectra.storage import Plane
+from ctr_sbi.tables.table import Column, check_pixels
 
 _SHOWN_PIXELS = 4
 

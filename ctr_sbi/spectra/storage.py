@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files.table import MOST_BYTES
+from ctr_sbi.tables.table import MOST_BYTES
 
 # Pages of a mapped file count as the process's memory, so no more than this is mapped at a time.
 _MOST_MAPPED = 16 << 20

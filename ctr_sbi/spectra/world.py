@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files.binary import parsing
-from ctr_sbi.files.quantities import conversion
+from ctr_sbi.reading.quantities import conversion
+from ctr_sbi.tables.binary import parsing
 
 _KINDS = {
     "wavelength": r"WAVE.*|AWAV.*|LAMBDA|FREQ.*",

@@ -1,6 +1,6 @@
 """The Lightning module: simulate a batch, take a step."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import lightning
@@ -10,11 +10,9 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from pytorch_optimizer import SOAP
 from torch import Tensor
 
-from ctr_sbi.inference.domain import Domain
-from ctr_sbi.neural.networks import Network
-from ctr_sbi.neural.summed import SummedNetwork
+from ctr_sbi.networks.network import Network, Step
+from ctr_sbi.observing.domain import Domain
 from ctr_sbi.simulators import Simulator
-from ctr_sbi.training.objectives import Step, loss
 
 _WARM_UP_STEPS = 50
 
@@ -27,19 +25,6 @@ def step_generator(seed: int, rank: int, step: int, device: torch.device) -> tor
     """A stream of its own for each rank and step: none repeats, and a resumed run continues."""
     state = np.random.SeedSequence([seed, rank, step]).generate_state(1, np.uint64)
     return torch.Generator(device).manual_seed(int(state[0]))
-
-
-class Steps:
-    """A data loader with nothing to load, since each step simulates on its own device."""
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(range(self.count))
 
 
 class Training(lightning.LightningModule):
@@ -62,7 +47,7 @@ class Training(lightning.LightningModule):
             # The last steps run in full precision, which is what inference uses.
             progress < self.recipe["bfloat16_share"] and _has_fast_bfloat16(self.device),
         )
-        value = loss(self.network, step)
+        value = self.network.loss(step)
         now = float(value.detach())
         self._recent_loss = (
             now if self._recent_loss is None else 0.98 * self._recent_loss + now / 50
@@ -78,14 +63,12 @@ class Training(lightning.LightningModule):
             raise Diverged(f"The loss is not finite at step {self.global_step}.")
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        # The summed network learns about a tenth faster when the optimizer forgets sooner.
-        forgetful = isinstance(self.network, SummedNetwork)
         optimizer = SOAP(
             self.parameters(),
             lr=self.recipe["learning_rate"],
-            betas=(0.9, 0.95) if forgetful else (0.95, 0.99),
+            betas=self.network.betas,
             weight_decay=0.0,
-            precondition_frequency=10 if forgetful else 20,
+            precondition_frequency=self.network.precondition_every,
             max_precondition_dim=300,
         )
         steps = self.recipe["steps"]
@@ -99,4 +82,5 @@ def _has_fast_bfloat16(device: torch.device) -> bool:
     """Where the hardware lacks it, bfloat16 is emulated and far slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    # torch has no public way to ask.
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()  # noqa: SLF001

@@ -24,10 +24,8 @@ class SaveState(lightning.Callback):
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
         step = trainer.global_step
-        if step % self.config["save_every"] and step not in (
-            self.config["steps"],
-            trainer.max_steps,
-        ):
+        is_last = step in (self.config["steps"], trainer.max_steps)
+        if step % self.config["save_every"] and not is_last:
             return
         if not trainer.is_global_zero:
             # Every rank takes part in a save, but only the first writes.

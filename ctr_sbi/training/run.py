@@ -12,10 +12,10 @@ from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.inference.model import is_built_in
 from ctr_sbi.neural.checkpoint import SUFFIX, write_checkpoint
 from ctr_sbi.neural.estimator import NeuralEstimator
-from ctr_sbi.training.module import Diverged, Steps, Training
+from ctr_sbi.neural.provenance import needs_no_trust
+from ctr_sbi.training.module import Diverged, Training
 from ctr_sbi.training.process import tune_process
 from ctr_sbi.training.resuming import STATE, SaveState, find_state
 from ctr_sbi.training.setup import Setup, set_up
@@ -79,10 +79,10 @@ def _trainer(config: Mapping[str, Any], folder: Path) -> lightning.Trainer:
 
 def _fit(trainer: lightning.Trainer, module: Training, state: Path | None) -> None:
     with warnings.catch_warnings():
-        # Lightning fears for the data loader's place; here the step number is the place.
+        # Lightning fears for the data loader's place, but each step simulates its own batch.
         warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before.*")
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        trainer.fit(module, Steps(module.recipe["steps"]), ckpt_path=state, weights_only=True)
+        trainer.fit(module, range(module.recipe["steps"]), ckpt_path=state, weights_only=True)
 
 
 def _finish(setup: Setup, size: str, folder: Path, out: Path) -> None:
@@ -98,6 +98,7 @@ def _finish(setup: Setup, size: str, folder: Path, out: Path) -> None:
         print(f"{report.verdict}\nReport: {folder / 'report.html'}")
         if save_validation(estimator, folder / "validation.png"):
             print(f"Beside the exact posterior: {folder / 'validation.png'}")
-    trust = "" if is_built_in(setup.simulator) else " --trust-simulator"
+    ours = needs_no_trust(setup.metadata["simulator"]["settings"])
+    trust = "" if ours and "." not in setup.metadata["network"]["kind"] else " --trust-simulator"
     usage = f"ctr-sbi infer SLIT.csv --checkpoint {shlex.quote(str(out))}{trust}"
     print(f"Checkpoint: {out} - use it with: {usage}")

@@ -9,15 +9,16 @@ from typing import Any
 import torch
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.files.curves import read_curve
-from ctr_sbi.inference.box import MOST_GRID_PARAMETERS
-from ctr_sbi.inference.domain import Domain
-from ctr_sbi.inference.layouts import draw_layout
-from ctr_sbi.inference.model import prior_box
+from ctr_sbi.networks.kinds import build_network
+from ctr_sbi.networks.network import Network
 from ctr_sbi.neural import provenance
-from ctr_sbi.neural.networks import KINDS, Network, build_network
-from ctr_sbi.simulators import Simulator, StructuredCTR
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.setups import draw_setups
+from ctr_sbi.parameters.box import prior_box
+from ctr_sbi.reading.curves import read_curve
+from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.line import choose_line
+from ctr_sbi.simulators.protocol import traits_of
 
 _NUMBERS = {
     "seed": (int, 0, math.inf),
@@ -49,13 +50,13 @@ def set_up(config: Mapping[str, Any]) -> Setup:
         settings, curve = settings | provenance.line_settings(line), line.curve
     simulator = provenance.make_simulator(settings, curve)
     box, domain = prior_box(simulator), Domain(**config["domain"])
-    description = {**config["network"], "mirror": getattr(simulator, "symmetric_in_u", False)}
-    _check_match(simulator, domain, description)
-    _try_simulator(simulator, domain)
+    description = {**config["network"], "mirror": traits_of(simulator).symmetric_in_u}
     try:
         network = build_network(description, box, config["seed"])
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot build the network from {config['network']}: {error}") from None
+    _check_match(simulator, domain, network)
+    _try_simulator(simulator, domain)
     metadata = {
         "name": config["name"],
         "network": description,
@@ -81,29 +82,22 @@ def _check_settings(config: Mapping[str, Any]) -> None:
         raise InputError(f"overwrite must be true or false, not {config['overwrite']!r}.")
     if Path(str(config["name"])).name != config["name"]:
         raise InputError(f"name must be a plain file name, not {config['name']!r}; see out=PATH.")
-    if config["network"].get("kind") not in KINDS:
-        raise InputError(f"network.kind must be one of {list(KINDS)}; choose it with network=NAME.")
     for key, value in config["network"].items():
-        if key not in ("kind", "neighbours") and (type(value) is not int or value < 1):
+        if type(value) is int and value < 1:
             raise InputError(f"network.{key} must be a positive whole number, not {value!r}.")
 
 
-def _check_match(simulator: Simulator, domain: Domain, network: Mapping[str, Any]) -> None:
+def _check_match(simulator: Simulator, domain: Domain, network: Network) -> None:
     correlated = {
-        isinstance(simulator, StructuredCTR),
+        not traits_of(simulator).independent_pixels,
         domain.psf_fwhm is not None,
         domain.pixel_scale is not None,
-        bool(network.get("neighbours")),
+        bool(network.correlated),
     }
     if len(correlated) > 1:
         raise InputError(
-            "StructuredCTR, network.neighbours, domain.psf_fwhm and domain.pixel_scale go "
-            "together. Start from +experiment=clasp_psf."
-        )
-    if network["kind"] == "summed" and len(simulator.parameter_names) > MOST_GRID_PARAMETERS:
-        raise InputError(
-            f"The summed network's grid holds at most {MOST_GRID_PARAMETERS} parameters. "
-            "Use network=flow or network=mixture."
+            "A simulator of correlated pixels, a network for them, domain.psf_fwhm and "
+            "domain.pixel_scale go together. Start from +experiment=clasp_psf."
         )
 
 
@@ -111,7 +105,7 @@ def _try_simulator(simulator: Simulator, domain: Domain) -> None:
     def run() -> Any:
         generator = torch.Generator().manual_seed(0)
         theta = prior_box(simulator).sample(3, generator)
-        return draw_layout(domain, 3, 5, generator).simulate(simulator, theta, generator)
+        return draw_setups(domain, 3, 5, generator).simulate(simulator, theta, generator)
 
     name = type(simulator).__name__
     try:

@@ -14,7 +14,7 @@ from ctr_sbi.plots.style import plot_style, save
 
 def save_validation(estimator: Estimator, path: Path) -> bool:
     """Four fresh slits, not chosen for their result. False where no exact posterior exists."""
-    reference = reference_for(estimator.simulator, estimator._prior)
+    reference = reference_for(estimator.simulator, estimator.prior)
     if reference is None:
         return False
     comparisons = []

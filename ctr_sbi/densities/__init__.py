@@ -1,0 +1,1 @@
+"""How a posterior is held: on a grid, as weighted draws, or as MCMC chains."""

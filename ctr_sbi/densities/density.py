@@ -1,0 +1,132 @@
+"""The representations behind a posterior: a grid, or weighted draws."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctr_sbi.densities.surface import Surface
+from ctr_sbi.parameters.prior import Prior
+from ctr_sbi.parameters.quadrature import integrate
+
+SUMMARY_DRAWS = 20_000
+_BINS = 200
+# A tenth of a standard deviation a bin, smoothed just enough for closed contours.
+_PLANE_BINS, _PLANE_SMOOTHING = 60, 1.2
+_NEGLIGIBLE_MASS = 1e-8
+
+
+class Density(ABC):
+    """A normalized density over the parameters. A subclass gives `log_prob` and `sample`.
+
+    Attributes:
+        warnings: Its own reasons for caution.
+        details: The figures of its sampler, by the sampler's name.
+        chains: (chains, steps, D), if it comes from MCMC.
+    """
+
+    chains: Tensor | None = None
+    warnings: Sequence[str] = ()
+    details: Mapping[str, dict[str, float]] = MappingProxyType({})
+
+    @abstractmethod
+    def log_prob(self, theta: Tensor) -> Tensor:
+        """(..., D) -> (...)."""
+
+    @abstractmethod
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(count, D)."""
+
+    def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The edges of some cells along one parameter, and the probability in each."""
+        mass, edges = np.histogram(self._summary_draws[:, axis], _BINS)
+        return edges, mass / mass.sum()
+
+    def profile(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same edges, and a density in each cell that is smooth enough to find its peak."""
+        edges, mass = self.marginal(axis)
+        cells = np.arange(len(mass))
+        spread = np.sqrt(max(mass @ cells**2 - (mass @ cells) ** 2, 1.0))
+        kernel = np.exp(-0.5 * ((cells[:, None] - cells) / (0.15 * spread)) ** 2)
+        return edges, kernel @ mass / kernel.sum(1) / np.diff(edges)
+
+    def plane(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The probability in cells over the first two parameters, and their edges on each."""
+        from scipy.ndimage import gaussian_filter
+
+        counts, (down, across) = np.histogramdd(self._summary_draws[:, :2], _PLANE_BINS)
+        return gaussian_filter(counts / SUMMARY_DRAWS, _PLANE_SMOOTHING), down, across
+
+    def quadrature(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Points (T, D) for taking expectations, their weights, and the log density at them."""
+        points = torch.from_numpy(self._summary_draws)
+        return points, points.new_full((len(points),), 1 / len(points)), self.log_prob(points)
+
+    @functools.cached_property
+    def _summary_draws(self) -> np.ndarray:
+        return self.sample(SUMMARY_DRAWS, torch.Generator().manual_seed(0)).double().numpy()
+
+
+class LikelihoodDensity(Density):
+    """Likelihood times prior, over the evidence (equation 10 of the paper)."""
+
+    surface: Surface
+    prior: Prior
+    log_evidence: float
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        log_likelihood = self.surface(self.prior.box.clamp(theta))
+        return log_likelihood - self.log_evidence + self.prior.log_prob(theta)
+
+
+class GridDensity(LikelihoodDensity):
+    """Normalized and sampled on a grid that follows the posterior."""
+
+    def __init__(self, surface: Surface, prior: Prior) -> None:
+        self.surface, self.prior = surface, prior
+        self._integral = integral = integrate(
+            lambda grid: surface.on_grid(grid) + prior.log_cell_mass(grid), prior.box
+        )
+        self.grid, self.mass, self.log_evidence = integral.grid, integral.mass, integral.log_total
+        if not integral.resolved:
+            self.warnings = [
+                "The posterior has features finer than the finest grid, so its intervals are "
+                "rough. Narrow the prior around it, or sample with MCMC."
+            ]
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self._integral.sample(count, generator)
+
+    def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        mass = self.mass.double().movedim(axis, 0).reshape(self.grid.shape[axis], -1).sum(1)
+        return self.grid.edges[axis].numpy(), (mass / mass.sum()).numpy()
+
+    def profile(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        edges, mass = self.marginal(axis)
+        return edges, mass / np.diff(edges)
+
+    def plane(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        mass = self.mass.view(*self.grid.shape[:2], -1).sum(-1)
+        return mass.numpy(), self.grid.edges[0].numpy(), self.grid.edges[1].numpy()
+
+    def quadrature(self) -> tuple[Tensor, Tensor, Tensor]:
+        used = self.mass.view(-1) > _NEGLIGIBLE_MASS
+        mass = self.mass.view(-1)[used].double()
+        return self.grid.points[used], mass, mass.log() - self.grid.log_volume.view(-1)[used]
+
+
+class DrawnDensity(LikelihoodDensity):
+    """Known through weighted draws, from importance sampling or MCMC."""
+
+    def __init__(
+        self, surface: Surface, prior: Prior, log_evidence: float, draws: Tensor, weights: Tensor
+    ) -> None:
+        self.surface, self.prior, self.log_evidence = surface, prior, log_evidence
+        self.draws, self.weights = draws, weights
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self.draws[torch.multinomial(self.weights, count, True, generator=generator)]

@@ -1,1 +1,0 @@
-"""Reading slits and curves as people keep them, and writing results."""

@@ -1,0 +1,155 @@
+"""Networks that reduce a slit of any length to a summary of fixed size."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ctr_sbi.networks import layers
+from ctr_sbi.networks.network import Step
+from ctr_sbi.networks.summed import pixel_passes
+from ctr_sbi.observing.lattice import on_lattice
+from ctr_sbi.observing.setups import draw_pixel_count
+from ctr_sbi.parameters.box import Box
+from ctr_sbi.simulators.draws import log_uniform, uniform
+from ctr_sbi.slit import Slit
+
+_HEAD_WIDTH = 128
+# Pixels cost more than the flow, so this many stretches of each slit are scored.
+_WINDOWS = 6
+
+
+def _count_features(count: Tensor) -> Tensor:
+    return torch.stack([0.6 * count.log() - 2.4, 4 * count.rsqrt() - 1], -1)
+
+
+class SetEmbedding(nn.Module):
+    """For independent pixels: the mean of a pixel network, and their number."""
+
+    def __init__(self, width: int, size: int, *, mirror: bool) -> None:
+        super().__init__()
+        self.mirror = mirror
+        self.pixel = layers.hidden_layers(layers.pixel_feature_count(mirror=mirror), width, 3)
+        self.head = layers.perceptron(width + 2, _HEAD_WIDTH, 3, size)
+
+    def hidden(self, mu: Tensor, q: Tensor, u: Tensor, sigma: Tensor) -> Tensor:
+        return self.pixel(layers.pixel_features(mu, q, u, sigma, mirror=self.mirror))
+
+    def forward(self, total: Tensor, count: Tensor) -> Tensor:
+        """The sum of `hidden` over `count` pixels, (..., width) and (...), to (..., size)."""
+        return self.head(torch.cat([total / count[..., None], _count_features(count)], -1))
+
+    def training_pairs(self, box: Box, step: Step) -> tuple[Tensor, Tensor]:
+        """theta and the summaries of fresh slits, and of windows of them."""
+        low, high = step.domain.pixels
+        pixels = round(float(log_uniform(step.generator, within=(max(low, high / 16), high))))
+        theta = box.sample(max(step.pixels // pixels, 1), step.generator)
+        _, columns = step.observe(theta, pixels)
+        with step.fast_precision():
+            hidden = self.hidden(*columns)
+        lengths = log_uniform(step.generator, len(theta), _WINDOWS, within=(low, pixels)).round()
+        lengths[:, 0] = pixels
+        lengths[:, 1] = (pixels * uniform(step.generator, len(theta), within=(0.3, 1))).ceil()
+        start = (uniform(step.generator, *lengths.shape) * (pixels - lengths)).floor()
+        place = torch.arange(pixels, device=theta.device) - start[..., None]
+        inside = (place >= 0) & (place < lengths[..., None])
+        summary = self(inside.float() @ hidden.float(), lengths)
+        return theta[:, None].expand(-1, _WINDOWS, -1), summary
+
+    def of_slit(self, slit: Slit) -> Tensor:
+        total = sum(self.hidden(*part).sum(0) for part in pixel_passes(slit))
+        return self(total, torch.tensor(float(len(slit))))
+
+
+class NeighbourEmbedding(nn.Module):
+    """For correlated pixels on a lattice: strided convolutions, pooled at every scale."""
+
+    _WINDOW = 5
+    _STAGES = 4
+    _POOLED = 32
+
+    def __init__(self, width: int, size: int) -> None:
+        super().__init__()
+        inputs = layers.pixel_feature_count(mirror=False) + 3 * (self._WINDOW - 1) + 3
+        first = 3 * width // 4
+        self.pixel = layers.hidden_layers(inputs, first, 2)
+        widths = [first] + [width] * self._STAGES
+        self.stages = nn.ModuleList(nn.Linear(4 * before, width) for before in widths[:-1])
+        self.pools = nn.ModuleList(nn.Linear(each, self._POOLED) for each in widths)
+        self.head = layers.perceptron(self._POOLED * (len(widths) + 1) + 10, _HEAD_WIDTH, 3, size)
+
+    def pooled(
+        self,
+        mu: Tensor,
+        q: Tensor,
+        u: Tensor,
+        sigma: Tensor,
+        present: Tensor,
+        *,
+        psf_fwhm: float,
+        pixel_scale: float,
+    ) -> Tensor:
+        """The input of `head`, from tensors (S, N). Values where `present` is false are unused."""
+        weight = present.float()
+        count = weight.sum(1)
+        q, u = (x.clamp(-20, 20) * weight for x in (q, u))
+        sigma = sigma.where(present, 0.05)
+        instrument = q.new_tensor(
+            [psf_fwhm / 1.5 - 2, 4 * pixel_scale - 4.6, psf_fwhm / pixel_scale - 2.5]
+        )
+        features = [
+            layers.pixel_features(mu, q, u, sigma, mirror=False),
+            self._steps_to_neighbours(q, u, weight),
+            instrument.expand(*q.shape, -1),
+        ]
+        hidden = self.pixel(torch.cat(features, -1))
+        hidden = hidden * weight[..., None].to(hidden.dtype)
+        means = [hidden.sum(1, dtype=torch.float32) / count[:, None]]
+        strongest = hidden[..., : self._POOLED].max(1).values.float()
+        for stage in self.stages:
+            hidden = nn.functional.silu(stage(_overlapping_fours(hidden)))
+            weight = _overlapping_fours(weight[..., None])[..., 1:3].mean(-1)
+            total = (hidden * weight[..., None].to(hidden.dtype)).sum(1, dtype=torch.float32)
+            means.append(total / weight.sum(1, keepdim=True))
+        levels = [(x * present).sum(1) / count for x in (10 * q, 30 * u, 2 * mu, sigma.log() + 3)]
+        with torch.autocast(q.device.type, enabled=False):
+            pooled = [pool(mean) for pool, mean in zip(self.pools, means, strict=True)]
+        totals = torch.stack([*levels, 5 * (1 - count / q.shape[1])], -1)
+        context = [totals, _count_features(count), instrument.expand(len(q), -1)]
+        return torch.cat([*pooled, 0.3 * strongest, *context], -1)
+
+    def training_pairs(self, box: Box, step: Step) -> tuple[Tensor, Tensor]:
+        """theta and the summaries of fresh slits."""
+        pixels = draw_pixel_count(step.domain, step.generator)
+        # Fewer pixels in a batch of short slits, so that every length has a similar say.
+        slits = max(round(step.pixels / math.sqrt(pixels * step.domain.pixels[1] / 2)), 1)
+        theta = box.sample(slits, step.generator)
+        setups, (mu, q, u, sigma) = step.observe(theta, pixels)
+        assert setups.present is not None
+        with step.fast_precision():
+            pooled = self.pooled(mu, q, u, sigma, setups.present, **setups.instrument)
+        return theta, self.head(pooled)
+
+    def of_slit(self, slit: Slit) -> Tensor:
+        lattice = on_lattice(slit)
+        q, u, sigma = (lattice.spread(column)[None] for column in (slit.q, slit.u, slit.sigma))
+        instrument = {"psf_fwhm": lattice.psf_fwhm, "pixel_scale": lattice.pixel_scale}
+        pooled = self.pooled(lattice.mu[None], q, u, sigma, sigma > 0, **instrument)
+        return self.head(pooled)[0]
+
+    def _steps_to_neighbours(self, q: Tensor, u: Tensor, weight: Tensor) -> Tensor:
+        reach, size = self._WINDOW // 2, q.shape[1]
+        own = torch.stack([10 * q, 10 * u, torch.ones_like(q)])
+        padded = nn.functional.pad(own * weight, (reach, reach))
+        steps = []
+        for shift in (*range(reach), *range(reach + 1, self._WINDOW)):
+            other = padded[..., shift : shift + size]
+            steps += [(other[:2] - own[:2]) * other[2], 1 - other[2:]]
+        return torch.cat(steps).movedim(0, -1)
+
+
+def _overlapping_fours(hidden: Tensor) -> Tensor:
+    """(S, N, C) -> (S, ceil(N / 2), 4 C): the input of a convolution of size 4 and stride 2."""
+    padded = nn.functional.pad(hidden, (0, 0, 1, 1 + hidden.shape[1] % 2))
+    pairs = padded.reshape(len(hidden), -1, 2 * hidden.shape[2])
+    return torch.cat([pairs[:, :-1], pairs[:, 1:]], -1)

@@ -1,0 +1,75 @@
+"""What training, loading and the report ask of a network."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ctr_sbi.densities.density import Density
+from ctr_sbi.densities.surface import Surface
+from ctr_sbi.errors import InputError
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.setups import Setups, draw_setups
+from ctr_sbi.parameters.box import Box
+from ctr_sbi.simulators import Simulator
+from ctr_sbi.slit import Slit
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a loss needs to simulate its batch of `pixels` pixels. `progress` runs from 0 to 1."""
+
+    simulator: Simulator
+    domain: Domain
+    generator: torch.Generator
+    pixels: int
+    progress: float
+    bfloat16: bool
+
+    def observe(self, theta: Tensor, pixels: int) -> tuple[Setups, list[Tensor]]:
+        """A setups, and the mu, q, u and sigma of one slit for each theta."""
+        setups = draw_setups(self.domain, len(theta), pixels, self.generator)
+        with torch.no_grad():
+            q, u = setups.simulate(self.simulator, theta, self.generator)
+        return setups, [setups.mu, q.float(), u.float(), setups.sigma]
+
+    def fast_precision(self) -> torch.autocast:
+        return torch.autocast(self.generator.device.type, torch.bfloat16, enabled=self.bfloat16)
+
+
+class Network(nn.Module):
+    """A new kind of network subclasses this, and gives `loss` and either `surface` or `density`.
+
+    It is made as `Class(box, mirror=..., **settings)`, from the settings of its config.
+
+    Args:
+        box: The parameters' names and ranges. `box.sample(count, generator)` draws from the
+            prior, and `box.to_unit(theta)` maps them onto the unit cube.
+        mirror: The simulator is symmetric in u.
+
+    Attributes:
+        has_likelihood: It gives a `surface`, and so takes other priors and MCMC.
+        correlated: It is for slits of correlated pixels.
+        cheap: A posterior takes milliseconds, so its report can afford many slits.
+        betas: How slowly the optimizer's mean gradient and mean square follow each step.
+        precondition_every: Steps between updates of the optimizer's preconditioner.
+    """
+
+    has_likelihood, correlated, cheap = True, False, True
+    betas, precondition_every = (0.95, 0.99), 20
+
+    def __init__(self, box: Box, *, mirror: bool) -> None:
+        super().__init__()
+        self.box, self.mirror = box, mirror
+
+    def loss(self, step: Step) -> Tensor:
+        """The loss on a fresh batch, such as `step.observe(theta, pixels)` simulates."""
+        raise NotImplementedError
+
+    def surface(self, slit: Slit) -> Surface:
+        """The slit's log likelihood against the parameters."""
+        raise InputError("This network has no likelihood for MCMC to sample.")
+
+    def density(self, slit: Slit) -> Density:
+        """The posterior under the training prior, for a network without a likelihood."""
+        raise NotImplementedError

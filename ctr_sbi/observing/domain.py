@@ -1,0 +1,67 @@
+"""The slits that an estimator is trained and validated on."""
+
+from dataclasses import dataclass
+
+from ctr_sbi.errors import InputError
+from ctr_sbi.observing.lattice import on_lattice
+from ctr_sbi.slit import Slit
+
+MOST_MISSING = 0.3
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Ranges of pixel count, sigma and mu; for correlated slits also of the instrument."""
+
+    pixels: Range
+    sigma: Range
+    mu: Range
+    psf_fwhm: Range | None = None
+    pixel_scale: Range | None = None
+
+    def __post_init__(self) -> None:
+        least = {"pixels": 1, "sigma": 1e-4, "mu": 0, "psf_fwhm": 0, "pixel_scale": 1e-3}
+        for name, ends in vars(self).items():
+            most = 1 if name == "mu" else 1e6
+            if ends is None and name in ("psf_fwhm", "pixel_scale"):
+                continue
+            if not (
+                isinstance(ends, list | tuple)
+                and len(ends) == 2
+                and all(isinstance(end, int | float) for end in ends)
+                and least[name] <= ends[0] <= ends[1] <= most
+            ):
+                raise InputError(
+                    f"domain.{name} must be [low,high] within {least[name]:g} to {most:g}, "
+                    f"not {ends}."
+                )
+
+    @property
+    def correlated(self) -> bool:
+        return self.psf_fwhm is not None
+
+    def excesses(self, slit: Slit) -> list[str]:
+        """What about this slit lies outside, a phrase for each."""
+        found: list[tuple[str, float, float, Range, str]] = [
+            ("the pixel count", len(slit), len(slit), self.pixels, ""),
+            ("sigma", float(slit.sigma.min()), float(slit.sigma.max()), self.sigma, " %"),
+            ("mu", float(slit.mu.min()), float(slit.mu.max()), self.mu, ""),
+        ]
+        if self.psf_fwhm and self.pixel_scale:
+            lattice = on_lattice(slit)
+            scale = lattice.pixel_scale
+            span, missing = len(lattice.mu), 100 * (1 - len(slit) / len(lattice.mu))
+            found[0] = ("the pixel count, gaps included,", span, span, self.pixels, "")
+            found += [
+                ("the PSF width", lattice.psf_fwhm, lattice.psf_fwhm, self.psf_fwhm, " arcsec"),
+                ("the pixel scale", scale, scale, self.pixel_scale, " arcsec"),
+                ("the share of gaps", missing, missing, (0, 100 * MOST_MISSING), " %"),
+            ]
+        phrases = []
+        for what, least, most, (low, high), unit in found:
+            too_low = least < low * (1 - 1e-5)
+            if too_low or most > high * (1 + 1e-5):
+                value = least if too_low else most
+                phrases.append(f"{what} reaches {value:g}{unit}, outside {low:g} to {high:g}{unit}")
+        return phrases

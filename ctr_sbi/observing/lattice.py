@@ -1,0 +1,62 @@
+"""A slit laid on the even pixel lattice that a correlated model needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctr_sbi.errors import InputError
+from ctr_sbi.simulators.structured import CLASP_PSF_FWHM
+from ctr_sbi.slit import Slit
+
+_WIDEST_PSF = 20
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """`index` places each pixel. mu is given at every place, gaps too, and rises overall."""
+
+    index: Tensor
+    mu: Tensor
+    pixel_scale: float
+    psf_fwhm: float
+
+    def spread(self, values: Tensor) -> Tensor:
+        """The pixels' values at their places, with zero in the gaps."""
+        return torch.zeros_like(self.mu).index_copy_(0, self.index, values.float())
+
+
+def on_lattice(slit: Slit) -> Lattice:
+    if slit.position is None:
+        raise InputError(
+            "This estimator needs to know where the pixels are. Add a position column in arcsec, "
+            "or give the pixel scale (--pixel-scale ARCSEC) if the rows are in order."
+        )
+    order = slit.position.argsort().numpy()
+    position, mu = slit.position.numpy()[order], slit.mu.numpy()[order]
+    gaps = np.diff(position)
+    if not len(gaps) or gaps.min() <= 0:
+        raise InputError("A correlated slit needs two or more pixels, each at its own position.")
+    # The typical single step, robust to rounded positions and to many missing pixels.
+    single = gaps[gaps < 1.5 * np.quantile(gaps, 0.1)].mean()
+    place = np.concatenate([[0], np.rint(gaps / single).cumsum()])
+    scale = (position[-1] - position[0]) / place[-1]
+    uneven = np.abs(position - position[0] - place * scale).max() > 0.3 * scale
+    if uneven or np.diff(place).min() < 1 or place[-1] > 10 * len(slit):
+        raise InputError(
+            "The positions are not evenly spaced pixels with a few gaps. Check the position "
+            "column, or resample the slit; give separate slits in separate files."
+        )
+    psf_fwhm = CLASP_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
+    if psf_fwhm > _WIDEST_PSF * scale:
+        raise InputError(
+            f"A PSF of {psf_fwhm:g} arcsec spans more than {_WIDEST_PSF} pixels of {scale:.2g} "
+            "arcsec. Check that both are in arcsec, or bin the slit."
+        )
+    if (mu[0], slit.q[order[0]]) > (mu[-1], slit.q[order[-1]]):
+        order, place, mu = order[::-1], place[-1] - place[::-1], mu[::-1]
+    index = np.empty(len(slit), dtype=np.int64)
+    index[order] = place
+    filled = torch.from_numpy(np.interp(np.arange(place[-1] + 1), place, mu)).float()
+    return Lattice(torch.from_numpy(index), filled, float(scale), psf_fwhm)

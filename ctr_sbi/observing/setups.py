@@ -1,0 +1,145 @@
+"""Random observing set-ups within a domain, for training and for the diagnostics.
+
+A set-up is all that is known of a slit before it is observed: its pixels' mu and sigma, its gaps
+and its instrument.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctr_sbi.observing.domain import MOST_MISSING, Domain, Range
+from ctr_sbi.simulators import Simulator
+from ctr_sbi.simulators.draws import log_uniform, uniform
+from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
+from ctr_sbi.slit import Slit
+
+SOLAR_RADIUS = 960.0
+# As a share of the domain's range of mu.
+_WIDEST_NARROW = 0.6
+# The share of slits that cover more than that. Narrow ones are rarer in practice, but harder.
+_WIDE = 0.6
+# Most slits have one sigma, since that is when an error of the network adds up.
+_ONE_SIGMA = 0.85
+# The shares of correlated slits with CLASP's instrument, and with mu along a straight line.
+_LIKE_CLASP, _STRAIGHT = 0.4, 0.85
+
+
+@dataclass(frozen=True)
+class Setups:
+    """mu and sigma of S slits, each (S, N). Correlated slits add an instrument and gaps."""
+
+    mu: Tensor
+    sigma: Tensor
+    instrument: dict[str, Any] = field(default_factory=dict)
+    present: Tensor | None = None
+
+    def simulate(
+        self, simulator: Simulator, theta: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        wanted = traits_of(simulator).instrument
+        given = {name: value for name, value in self.instrument.items() if name in wanted}
+        return simulator.simulate(theta, self.mu, self.sigma, generator, **given)
+
+    def slits(self, simulator: Simulator, theta: Tensor, generator: torch.Generator) -> list[Slit]:
+        q, u = self.simulate(simulator, theta, generator)
+        scale, width = self.instrument.get("pixel_scale"), self.instrument.get("psf_fwhm")
+        position = None if scale is None else scale * torch.arange(q.shape[1]).double()
+        line = next(iter(traits_of(simulator).lines), None)
+        slits = [
+            Slit(*columns, position=position, psf_fwhm=width, line=line)
+            for columns in zip(self.mu, q, u, self.sigma, strict=True)
+        ]
+        if self.present is None:
+            return slits
+        return [slit[present] for slit, present in zip(slits, self.present, strict=True)]
+
+
+def draw_pixel_count(domain: Domain, generator: torch.Generator) -> int:
+    low, high = domain.pixels
+    return int(min(float(log_uniform(generator, within=(low, high + 1))), high))
+
+
+def draw_setups(domain: Domain, slits: int, pixels: int, generator: torch.Generator) -> Setups:
+    if domain.correlated:
+        return _correlated_setups(domain, slits, pixels, generator)
+    mu = _scattered_mu(domain.mu, slits, pixels, generator)
+    common = log_uniform(generator, slits, 1, within=domain.sigma)
+    own = log_uniform(generator, slits, pixels, within=domain.sigma)
+    return Setups(mu, torch.where(uniform(generator, slits, 1) < _ONE_SIGMA, common, own))
+
+
+def _scattered_mu(within: Range, slits: int, pixels: int, generator: torch.Generator) -> Tensor:
+    """Half of the narrow slits are even in the heliocentric angle instead of mu.
+
+    Else hardly a pixel would lie near the disk centre, where a whole real slit has mu above 0.97.
+    """
+    start, stop = _ends((0, 1), slits, generator)
+    along = torch.lerp(start, stop, uniform(generator, slits, pixels))
+    by_angle = (stop - start < _WIDEST_NARROW) & (uniform(generator, slits, 1) < 0.5)
+    low, high = within
+    angle = math.acos(low) + (math.acos(high) - math.acos(low)) * along
+    return torch.where(by_angle, angle.cos(), low + (high - low) * along).clamp(low, high)
+
+
+def _ends(within: Range, slits: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Wide ranges of mu, and narrow ones, in which errors at different mu cannot cancel."""
+    wide = uniform(generator, slits, 1) < _WIDE
+    width = torch.where(
+        wide,
+        uniform(generator, slits, 1, within=(_WIDEST_NARROW, 1)),
+        log_uniform(generator, slits, 1, within=(0.02, _WIDEST_NARROW)),
+    )
+    start = uniform(generator, slits, 1, within=(-0.15, 1.15)).clamp(0, 1) * (1 - width)
+    low, high = within
+    return low + (high - low) * start, (low + (high - low) * (start + width)).clamp_max(high)
+
+
+def _correlated_setups(
+    domain: Domain, slits: int, pixels: int, generator: torch.Generator
+) -> Setups:
+    assert domain.psf_fwhm and domain.pixel_scale
+    like_clasp = float(uniform(generator)) < _LIKE_CLASP
+
+    def draw(within: Range, clasp: float) -> float:
+        value = uniform(generator, within=(0.9 * clasp, 1.1 * clasp) if like_clasp else within)
+        return min(max(float(value), within[0]), within[1])
+
+    instrument = {
+        "psf_fwhm": draw(domain.psf_fwhm, CLASP_PSF_FWHM),
+        "pixel_scale": draw(domain.pixel_scale, CLASP_PIXEL_SCALE),
+    }
+    along = torch.linspace(0, 1, pixels, device=generator.device)
+    chords = _chords(along, instrument["pixel_scale"] * pixels, slits, generator)
+    ramps = torch.lerp(*_ends(domain.mu, slits, generator), along)
+    mu = torch.where(uniform(generator, slits, 1) < _STRAIGHT, chords, ramps).clamp(*domain.mu)
+    mu = torch.where(mu[:, :1] > mu[:, -1:], mu.flip(1), mu)
+
+    varying = (uniform(generator, slits, 1) < 0.3) * uniform(generator, slits, 1)
+    scatter = (varying * uniform(generator, slits, pixels, within=(-0.7, 0.7))).exp()
+    sigma = (log_uniform(generator, slits, 1, within=domain.sigma) * scatter).clamp(*domain.sigma)
+    return Setups(mu, sigma, instrument, _present(along, slits, generator))
+
+
+def _chords(along: Tensor, length: float, slits: int, generator: torch.Generator) -> Tensor:
+    """mu along straight slits on the disk. Many are radial, and many start at the limb."""
+    span = min(length / SOLAR_RADIUS, 1.99)
+    miss = uniform(generator, slits, 1, within=(-1.5, 1)).clamp_min(0) * math.sqrt(1 - span**2 / 4)
+    half_chord = (1 - miss**2).sqrt()
+    inset = uniform(generator, slits, 1) ** 4 * (half_chord - span / 2)
+    return (half_chord**2 - (half_chord - inset - span * along) ** 2).clamp_min(0).sqrt()
+
+
+def _present(along: Tensor, slits: int, generator: torch.Generator) -> Tensor:
+    """Half of the slits lose pixels: single ones, and one block."""
+    share = uniform(generator, slits, 1, within=(-MOST_MISSING, MOST_MISSING)).clamp_min(0)
+    block = share * uniform(generator, slits, 1, within=(-0.3, 1.3)).clamp(0, 1)
+    start = uniform(generator, slits, 1) * (1 - block)
+    present = uniform(generator, slits, len(along)) >= share - block
+    present &= (along < start) | (along >= start + block)
+    present[:, [0, -1]] = True
+    return present

@@ -1,0 +1,1 @@
+"""Writing slits and results as files."""

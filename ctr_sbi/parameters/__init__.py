@@ -1,0 +1,1 @@
+"""The space of the parameters: ranges, priors, and integration on grids."""

@@ -1,0 +1,1 @@
+"""Meaning: from named columns to a Slit or a Curve, in known units."""

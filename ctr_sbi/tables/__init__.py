@@ -1,0 +1,1 @@
+"""Parsing: from the bytes of any format to named columns of numbers."""

@@ -1,0 +1,44 @@
+"""The two promises: released programs keep working, and released files keep their meaning."""
+
+import json
+
+import pytest
+
+import ctr_sbi
+import interface
+from helpers import DATA, SLITS
+
+RELEASED = json.loads((DATA / "format-1" / "interface.json").read_text())
+POSTERIORS = json.loads((DATA / "format-1" / "posteriors.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def today():
+    return interface.describe()
+
+
+def test_every_released_name_member_flag_and_setting_remains(today):
+    assert not set(RELEASED["names"]) - set(today["names"])
+
+
+@pytest.mark.parametrize("name", RELEASED["callables"])
+def test_every_released_call_still_binds(today, name):
+    old, new = RELEASED["callables"][name], today["callables"][name]
+    positional = [each for each in old if each[1] != "KEYWORD_ONLY"]
+    assert new[: len(positional)] == positional
+    assert all(each in new for each in old)
+    assert all(
+        default is not None or "VAR" in kind
+        for _, kind, default in (e for e in new if e not in old)
+    )
+
+
+@pytest.mark.parametrize("name", POSTERIORS)
+def test_released_estimators_give_the_summaries_that_they_gave(name):
+    file = "correlated.csv" if name == "clasp-psf" else "paper_n200.csv"
+    estimator = ctr_sbi.ExactLikelihood() if name == "exact" else ctr_sbi.load(name)
+    summary = estimator.infer(ctr_sbi.read_slit(SLITS / file)).summary()
+    assert list(summary) == list(POSTERIORS[name])
+    for parameter, row in POSTERIORS[name].items():
+        for key in ("median", "interval_68", "interval_95"):
+            assert summary[parameter][key] == pytest.approx(row[key], rel=2e-3, abs=1e-4)
