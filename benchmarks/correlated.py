@@ -14,10 +14,11 @@ from torch import Tensor
 import ctr_sbi
 from benchmarks.common import mean_and_error, start, table
 from ctr_sbi import Posterior, Slit
-from ctr_sbi.observing.setups import SOLAR_RADIUS, Setups
+from ctr_sbi.observing.setups import Setups
 from ctr_sbi.parameters.box import prior_box
 from ctr_sbi.simulators import StructuredCTR
 from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
+from ctr_sbi.simulators.sun import SOLAR_RADIUS
 
 SLITS = 2000
 _BOX = prior_box(StructuredCTR())

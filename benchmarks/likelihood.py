@@ -76,7 +76,7 @@ def against_a_finer_table(generator: torch.Generator) -> Iterator[list]:
             30 if pixels <= 2000 else 10, pixels, generator, sigma=sigma, mu=mu
         )[1]:
             density = GridDensity(exact.surface_on(finer, slit), exact.prior)
-            reference = Posterior(density, exact.prior, slit, None, "exact", [])
+            reference = Posterior(density, exact.prior, [slit], None, "exact", [])
             kl.append(divergence(reference, exact.infer(slit)).kl)
         yield [pixels, sigma, f"{mu[0]} to {mu[1]}", mean_and_error(kl), f"{max(kl):.4f}"]
 

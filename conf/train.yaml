@@ -21,13 +21,15 @@ atmosphere: null
 curve: null
 critical_field: null
 
-# The slits to train and validate on. sigma is in percent, the last two in arcsec.
+# The slits to train and validate on. sigma is in percent, psf_fwhm and pixel_scale in
+# arcsec, and psf_pixels is the first over the second.
 domain:
   pixels: [1, 2000]
   sigma: [0.02, 0.2]
   mu: [0.0, 1.0]
   psf_fwhm: null
   pixel_scale: null
+  psf_pixels: null
 
 # Arguments of lightning.Trainer.
 trainer:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from ctr_sbi.errors import InputError, name_pixels, name_rows
 from ctr_sbi.simulators.line import Line, as_line
+
+_COLUMNS = ("mu", "q", "u", "sigma")
 
 
 class Slit:
@@ -107,6 +110,28 @@ class Slit:
 
     def __repr__(self) -> str:
         return f"Slit({name_pixels(len(self))}, mu from {self.mu.min():.3g} to {self.mu.max():.3g})"
+
+
+def join(slits: Sequence[Slit]) -> Slit:
+    """All their pixels as one slit, without positions. Messages say which slit they are about."""
+    if len(slits) == 1:
+        return slits[0]
+    columns = [torch.cat([getattr(slit, name) for slit in slits]) for name in _COLUMNS]
+    return Slit(
+        *columns,
+        psf_fwhm=max(slit.psf_fwhm or 0 for slit in slits) or None,
+        line=slits[0].line,
+        dropped=sum((Counter(slit.dropped) for slit in slits), Counter()),
+        notes=numbered([slit.notes for slit in slits]),
+        warnings=numbered([slit.warnings for slit in slits]),
+    )
+
+
+def numbered(messages: Sequence[Sequence[str]]) -> list[str]:
+    """The messages of several slits as one list. Those that not all have name their slit."""
+    common = [text for text in messages[0] if all(text in each for each in messages)]
+    own = ((n, text) for n, each in enumerate(messages, 1) for text in each if text not in common)
+    return common + [f"Slit {number}: {text}" for number, text in own]
 
 
 def psf_width(value: Any) -> float:

@@ -5,6 +5,7 @@ from .curve import Curve
 from .hanle import CRITICAL_FIELD, b_to_field, field_to_b, hanle_polarization
 from .line import Line
 from .protocol import Parameter, Simulator, Traits
+from .realistic import RealisticCTR
 from .structured import StructuredCTR
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Curve",
     "Line",
     "Parameter",
+    "RealisticCTR",
     "Simulator",
     "StructuredCTR",
     "Traits",

@@ -78,11 +78,16 @@ def field_direction(uniform: Tensor) -> Vector:
     return unit_vector(2 * uniform[0] - 1, 2 * math.pi * uniform[1])
 
 
+def field_strength(uniform: Tensor, b: Tensor) -> Tensor:
+    """B / B_H by the Rayleigh law."""
+    # Never exactly zero, which times an infinite mean field would be undefined.
+    rayleigh = uniform.clamp(_TINY, 1 - 1e-7).log_().mul_(-4 / math.pi).sqrt_()
+    return rayleigh * b / (1 - b)
+
+
 def facet_polarization(
     normal: Vector, uniform: Tensor, b: Tensor, curve: Curve
 ) -> tuple[Tensor, Tensor]:
     """Noise-free (q, u) of facets whose fields come from (3, ...) uniform numbers."""
-    # Never exactly zero, which times an infinite mean field would be undefined.
-    rayleigh = uniform[2].clamp(_TINY, 1 - 1e-7).log_().mul_(-4 / math.pi).sqrt_()
-    strength = rayleigh * b / (1 - b)
+    strength = field_strength(uniform[2], b)
     return scatter(normal, field_direction(uniform), strength, curve.anisotropy(normal[2]))

@@ -14,6 +14,8 @@ from .curve import Curve
 from .hanle import CRITICAL_FIELD
 
 DEFAULT_LINE, DEFAULT_ATMOSPHERE = "ly-alpha", "FAL-C"
+# The atmosphere of a model that averages over many.
+ANY_ATMOSPHERE = "a family of atmospheres"
 ATMOSPHERES = ("FAL-A", "FAL-C", "FAL-F", "FAL-P", "FAL-X")
 
 

@@ -40,7 +40,9 @@ class Parameter:
     Args:
         label: For axes; the parameter's name by default.
         unit: Of its values, for axes.
-        nuisance: It is there to be marginalized, so reaching an edge of its prior is less news.
+        nuisance: It is there to be marginalized, so reaching an edge of its prior is no news,
+            unless the posterior crowds against it.
+        open_ended: Nothing changes beyond the edges of its prior, so they are never warned of.
         is_field: It is b = B / (B + B_H), so results also give the mean field in gauss.
         derived: Further rows of the summary, by name. Each is a monotonic function of the
             parameter's value and the slit.
@@ -52,6 +54,7 @@ class Parameter:
     label: str | None = None
     unit: str | None = None
     nuisance: bool = False
+    open_ended: bool = False
     is_field: bool = False
     derived: Mapping[str, Callable[[float, Any], float]] = field(default_factory=dict)
 
@@ -71,7 +74,9 @@ class Traits:
         symmetric_in_u: u and -u are equally likely, which speeds up learning.
         exact_likelihood: Its pixels are those of the plain CTR model in its line, so
             `ExactLikelihood` can judge and refine its networks.
-        largest_polarization: A bound on the noise-free sqrt(q^2 + u^2), in percent.
+        largest_polarization: A bound on the noise-free sqrt(q^2 + u^2), in percent; or one
+            for each line, by its name.
+        cautions: From a posterior's summary to warnings about what limits that result.
         curve: A checkpoint keeps this curve, and rebuilds the simulator with `curve=`.
         revision: A number to raise when its distribution changes, so that older checkpoints
             warn. Without it, any edit of its source file has that effect.
@@ -86,12 +91,17 @@ class Traits:
     instrument: Sequence[str] = ()
     symmetric_in_u: bool = False
     exact_likelihood: bool = False
-    largest_polarization: float | None = None
+    largest_polarization: float | Mapping[str, float] | None = None
+    cautions: Callable[[Mapping[str, Any]], Sequence[str]] | None = None
     curve: Curve | None = None
     revision: int | None = None
 
     def parameter(self, name: str) -> Parameter:
         return self.parameters.get(name, Parameter())
+
+    def largest_in(self, line: Line) -> float | None:
+        largest = self.largest_polarization
+        return largest.get(line.name) if isinstance(largest, Mapping) else largest
 
     def line_like(self, line: Line) -> Line | None:
         """Its own version of this transition, if it has one."""

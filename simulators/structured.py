@@ -32,6 +32,14 @@ def in_arcsec(log_length: float, slit: object) -> float:
     return 10**log_length
 
 
+def _assumes_resolved_structure(summary: object) -> list[str]:
+    return [
+        "This model assumes resolved structure and one known atmosphere. Structure below the "
+        "pixel would show here as a field that is not there. For real data use --checkpoint "
+        "real-slit."
+    ]
+
+
 _PARAMETERS = PARAMETERS | {
     "log_length": Parameter(unit="log10 arcsec", derived={"length_arcsec": in_arcsec}),
     "amplitude": Parameter(nuisance=True),
@@ -90,6 +98,7 @@ class StructuredCTR:
             instrument=("psf_fwhm", "pixel_scale"),
             largest_polarization=self.curve.largest_polarization * self._largest[0]
             + self._largest[1],
+            cautions=_assumes_resolved_structure,
             curve=self.curve,
             revision=1,
         )
@@ -114,8 +123,7 @@ class StructuredCTR:
             psf_fwhm: Width of the point-spread function in arcsec; 0 for no blur.
             pixel_scale: Arcsec a pixel.
         """
-        if not (0 < pixel_scale < math.inf and 0 <= psf_fwhm <= 100 * pixel_scale):
-            raise ValueError("pixel_scale must be positive, and psf_fwhm from 0 to 100 pixels.")
+        check_instrument(psf_fwhm, pixel_scale)
         given = torch.as_tensor(theta)
         theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)
         if (theta[:, 2] > 4).any() or not theta[:, 3:].isfinite().all():
@@ -152,6 +160,11 @@ class StructuredCTR:
         normal = visible_normals(uniform[0], uniform[1], a, mu[..., None])
         lattice = torch.stack(facet_polarization(normal, uniform[2:], b, self.curve))
         return (lattice @ kernel).unfold(-1, len(kernel), 1) @ kernel
+
+
+def check_instrument(psf_fwhm: float, pixel_scale: float) -> None:
+    if not (0 < pixel_scale < math.inf and 0 <= psf_fwhm <= 100 * pixel_scale):
+        raise ValueError("pixel_scale must be positive, and psf_fwhm from 0 to 100 pixels.")
 
 
 def _psf_kernel(fwhm_in_pixels: float) -> Tensor:

@@ -18,6 +18,7 @@ B_50 = float(field_to_b(torch.tensor(50.0)))
 
 def approx(expected, **tolerance):
     """pytest.approx, which by itself cannot take a tensor as the expected value."""
+    tolerance = {key: float(value) for key, value in tolerance.items()}
     return pytest.approx(expected.tolist() if torch.is_tensor(expected) else expected, **tolerance)
 
 

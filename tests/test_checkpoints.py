@@ -22,7 +22,7 @@ def rewritten(tmp_path, change):
     return tmp_path / "c.safetensors"
 
 
-@pytest.mark.parametrize("name", ["clasp", "clasp-nle", "clasp-psf"])
+@pytest.mark.parametrize("name", ["clasp", "clasp-nle", "clasp-psf", "real-slit"])
 def test_shipped_checkpoints_are_small_current_and_passed_their_report(name):
     estimator = ctr_sbi.load(name)
     assert SHIPPED[name].stat().st_size < 2e6

@@ -19,7 +19,7 @@ def psf():
 
 @pytest.fixture(scope="module")
 def slit():
-    return ctr_sbi.read_slit(SLITS / "correlated.csv")
+    return ctr_sbi.read_slit(SLITS / "correlated.csv", psf_fwhm=3)
 
 
 def test_it_holds_the_truth_of_an_independent_slit_that_the_exact_likelihood_misses(

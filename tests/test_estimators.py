@@ -172,7 +172,7 @@ def test_the_warning_about_an_ignored_blur_outlives_refining(clasp, paper_slit):
 
 def test_a_low_efficiency_is_reported(clasp, paper_slit):
     too_wide = clasp.infer(paper_slit[::20])
-    too_wide.slit = paper_slit
+    too_wide.slit, too_wide.slits = paper_slit, [paper_slit]
     assert "efficiency is only" in ctr_sbi.refine(too_wide).warnings[0]
 
 

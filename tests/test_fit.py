@@ -27,7 +27,7 @@ def test_correlated_neighbours_point_to_the_other_checkpoint(clasp):
     slit = ctr_sbi.read_slit(SLITS / "correlated.csv")
     shuffled = changed(slit)[torch.randperm(len(slit), generator=seeded())]
     for each in (slit, shuffled):
-        assert "clasp-psf" in clasp.infer(each).fit.warnings[-1]
+        assert "real-slit" in clasp.infer(each).fit.warnings[-1]
 
 
 @pytest.mark.parametrize(("pixels", "count"), [(1, 50), (10, 200), (200, 200)])

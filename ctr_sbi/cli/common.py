@@ -60,7 +60,7 @@ estimator_options = with_options(
     click.option(
         "--checkpoint",
         metavar="NAME|PATH",
-        help="clasp (default), clasp-nle, clasp-psf or a file.",
+        help="clasp (default), real-slit, clasp-nle, clasp-psf or a file.",
     ),
     click.option(
         "--method",
@@ -68,7 +68,7 @@ estimator_options = with_options(
         help="The network (default), the joint likelihood, or the paper's p(q) p(u).",
     ),
     click.option("--model-grid", metavar="MANIFEST", help="Use a grid of synthetic maps."),
-    click.option("--psf-fwhm", type=float, metavar="ARCSEC", help="The blur; 3 for clasp-psf."),
+    click.option("--psf-fwhm", type=float, metavar="ARCSEC", help="The telescope's blur."),
     click.option("--a-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of a."),
     click.option("--b-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of b."),
     line_options,

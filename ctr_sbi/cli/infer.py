@@ -30,6 +30,7 @@ Result = tuple["ctr_sbi.Posterior", Mapping[str, Any]]
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @estimator_options
+@click.option("--joint", is_flag=True, help="One posterior for all files, which share a and b.")
 @click.option("--refine", is_flag=True, help="Reweight the draws by the exact likelihood.")
 @click.option("--mcmc", is_flag=True, help="Sample a likelihood with MCMC instead of a grid.")
 @click.option("--sigma", type=float, help="The noise in percent; replaces a noise column.")
@@ -48,16 +49,18 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
     A slit of another line than Lyman-alpha in FAL-C goes to the exact likelihood, unless a
     checkpoint is named. --atmosphere all gives its result under each of the five.
     """
-    from ctr_sbi.output.results import ResultFolder
+    from ctr_sbi.output.results import JOINER, ResultFolder
 
     job, folder, failures = _Inference(options), None, 0
     if out is not None:
         inputs = [*files, *filter(None, (options["curve"], options["model_grid"]))]
         given = {k: v for k, v in options.items() if v is not None and v is not False}
         folder = ResultFolder(out, inputs, given, overwrite=options["overwrite"])
-    for file in files:
+    groups = [files] if options["joint"] else [(file,) for file in files]
+    for group in groups:
+        file = JOINER.join(group)
         try:
-            results = job.results(file)
+            results = job.results(group, file)
         except InputError as error:
             failures += 1
             click.echo(f"Error: {error}", err=True)
@@ -65,7 +68,7 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
                 folder.add_failure(file, str(error))
             continue
         _show(file, results, folder, as_json=as_json, pictures=not options["no_pictures"])
-    if folder and failures < len(files):
+    if folder and failures < len(groups):
         folder.write_table()
         click.echo(f"Table of results: {folder.table}", err=as_json)
     if failures:
@@ -90,24 +93,25 @@ class _Inference:
         # Bad options are refused once, before any file is read.
         self.estimator_for(self.line if options["line"] or options["critical_field"] else None)
 
-    def results(self, file: str) -> list[Result]:
+    def results(self, files: Sequence[str], label: str) -> list[Result]:
         from ctr_sbi.simulators.line import choose_line
 
         options = self.options
         # Each keyword of read_slit is the flag of the same name.
         reading = {n: options[n] for n in inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs}
         own = options["critical_field"] is not None
-        slit = ctr_sbi.read_slit(file, **reading | {"line": self.line} if own else reading)
+        reading |= {"line": self.line} if own else {}
+        slits = [ctr_sbi.read_slit(file, **reading) for file in files]
         curve, results = self.line.curve if options["curve"] else None, []
         try:
             for atmosphere in self.atmospheres:
-                line = choose_line(slit.line, atmosphere, curve)
-                estimator = self.estimator_for(line)
-                posterior = estimator.infer(slit.with_line(line), mcmc=options["mcmc"])
+                seen = [slit.with_line(choose_line(slit.line, atmosphere, curve)) for slit in slits]
+                estimator = self.estimator_for(seen[0].line)
+                posterior = estimator.infer_jointly(seen, mcmc=options["mcmc"])
                 posterior = ctr_sbi.refine(posterior) if options["refine"] else posterior
                 results.append((posterior, getattr(estimator, "metadata", {})))
         except InputError as error:
-            raise InputError(f"{file}: {error}") from None
+            raise InputError(f"{label}: {error}") from None
         return results
 
 

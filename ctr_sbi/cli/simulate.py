@@ -66,8 +66,8 @@ def simulate(out: Path, overwrite: bool, **options: Any) -> None:
 def _simulated(options: dict[str, Any]) -> "Slit":
     import torch
 
-    from ctr_sbi.observing.setups import SOLAR_RADIUS
     from ctr_sbi.simulators import CTR, StructuredCTR, structured
+    from ctr_sbi.simulators.sun import SOLAR_RADIUS
     from ctr_sbi.slit import Slit
 
     def option(name: str, default: Any) -> Any:

@@ -15,14 +15,21 @@ ALL = "all slits"
 _FEWEST = 20
 _SETTINGS = ("pixels", "sigma", "mean mu")
 _REGION_PARAMETERS = 3
+_SLIT_COUNTS = np.array(["one slit", "2 to 4 slits", "5 to 8 slits"])
 
 
 def make_groups(trials: Trials) -> dict[str, np.ndarray]:
     """A mask over the slits for each label."""
     groups = {ALL: np.ones(len(trials.truth), dtype=bool)}
-    for name, values in zip(_SETTINGS, trials.setting.T, strict=True):
-        edges = np.unique(np.quantile(values, [0, 1 / 3, 2 / 3, 1]))
-        groups |= _bins(name, values, edges)
+    settings = dict(zip(_SETTINGS, trials.setting.T, strict=True)) | trials.circumstances
+    for name, values in settings.items():
+        if name not in ("line", "slits"):
+            groups |= _bins(name, values, np.unique(np.quantile(values, [0, 1 / 3, 2 / 3, 1])))
+        elif len(kinds := np.unique(values)) > 1:
+            labels = values if name == "line" else _SLIT_COUNTS[np.searchsorted([1, 4], values)]
+            groups |= {
+                str(label): labels == label for label in (kinds if name == "line" else _SLIT_COUNTS)
+            }
     thirds = torch.linspace(0, 1, 4, dtype=torch.float64)[:, None].expand(-1, len(trials.box))
     estimates = np.median(trials.draws, 1)
     for axis, name in enumerate(trials.box.names[:_REGION_PARAMETERS]):

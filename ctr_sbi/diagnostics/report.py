@@ -12,7 +12,7 @@ from ctr_sbi.atomic import write_text
 from ctr_sbi.diagnostics import checks, page
 from ctr_sbi.diagnostics.classifier import local_test
 from ctr_sbi.diagnostics.groups import ALL, make_groups
-from ctr_sbi.diagnostics.trials import run_trials
+from ctr_sbi.diagnostics.trials import Trials, run_trials
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.output.results import line_record
@@ -71,6 +71,7 @@ def diagnose(
     groups = make_groups(trials)
     results = checks.run_checks(trials, groups) + local_test(trials, groups, seed)
     passed, verdict = all(result.passed for result in results), _verdict(results, slits, quick)
+    lines = traits_of(estimator.simulator).lines
     record = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -78,7 +79,8 @@ def diagnose(
         "verdict": verdict,
         "estimator": estimator.name,
         "method": estimator.method,
-        **line_record(next(iter(traits_of(estimator.simulator).lines), None)),
+        **line_record(lines[0] if len(lines) == 1 else None),
+        "critical_fields": {line.name: line.critical_field for line in lines},
         "quick": quick,
         "seed": seed,
         "slits": slits,
@@ -87,6 +89,7 @@ def diagnose(
             name: {str(level): float(np.mean(reached <= level)) for level in checks.LEVELS}
             for name, reached in checks.credible_levels(trials).items()
         },
+        "groups": {group: _group_record(trials, mask) for group, mask in groups.items()},
         "results": [asdict(result) | {"passed": result.passed} for result in results],
     }
     if out is not None:
@@ -95,6 +98,18 @@ def diagnose(
         write_text(Path(out) / "report.json", json.dumps(record, indent=1, allow_nan=False) + "\n")
         write_text(Path(out) / "report.html", html + "\n")
     return Report(passed, verdict, record)
+
+
+def _group_record(trials: Trials, mask: np.ndarray) -> dict[str, Any]:
+    """How often each parameter's 90 % interval holds the truth, and how wide it is."""
+    held = (np.abs(2 * trials.ranks[mask] - 1) <= 0.9).mean(0)
+    widths = np.ptp(np.quantile(trials.draws[mask], [0.05, 0.95], 1), 0).mean(0)
+    names = trials.box.names
+    return {
+        "slits": int(mask.sum()),
+        "coverage_90": dict(zip(names, held.tolist(), strict=True)),
+        "width_90": dict(zip(names, widths.tolist(), strict=True)),
+    }
 
 
 def _verdict(results: list[checks.Result], slits: int, quick: bool) -> str:

@@ -13,12 +13,15 @@ from ctr_sbi.diagnostics.divergence import Divergence, divergence
 from ctr_sbi.exact.estimator import reference_for
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.observing.campaigns import simulated_campaigns
+from ctr_sbi.observing.lattice import on_lattice
 from ctr_sbi.observing.setups import draw_pixel_count, draw_setups
 from ctr_sbi.parameters.box import Box
 from ctr_sbi.progress import progress
 from ctr_sbi.slit import Slit
 
 DRAWS = 255
+CIRCUMSTANCES = ("line", "slits", "PSF in pixels", "arcsec a pixel")
 _SLITS_A_SETUP = 4
 _WORST_KEPT = 4
 _LOWEST_GAIN = -50.0
@@ -53,6 +56,8 @@ class Trials:
     divergences: np.ndarray
     """(E, 3) for the first E slits, with the fields of `Divergence`."""
     worst: list[Comparison]
+    circumstances: dict[str, np.ndarray]
+    """For correlated slits, (S,) for each of CIRCUMSTANCES."""
 
 
 def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Trials:
@@ -64,9 +69,10 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
     columns: dict[str, list] = defaultdict(list)
     divergences: list[Divergence] = []
     worst: list[Comparison] = []
+    circumstances: list[list] = []
     pairs = progress(simulated_pairs(estimator, slits, generator), "Testing", slits)
-    for number, (truth, slit) in enumerate(pairs):
-        posterior = estimator.infer(slit)
+    for number, (truth, observed) in enumerate(pairs):
+        posterior, slit = estimator.infer_jointly(observed), observed[0]
         draws = posterior.sample(DRAWS, generator)
         with torch.no_grad():
             log_probs = posterior.log_prob(torch.cat([truth[None], draws]))
@@ -74,6 +80,10 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
         columns["truth"].append(truth.numpy().copy())
         columns["draws"].append(draws.numpy().copy())
         columns["setting"].append([len(slit), float(slit.sigma.median()), float(slit.mu.mean())])
+        if estimator.domain.correlated:
+            lattice = on_lattice(slit)
+            instrument = [lattice.psf_fwhm / lattice.pixel_scale, lattice.pixel_scale]
+            circumstances.append([slit.line.name, len(observed), *instrument])
         columns["ranks"].append(_rank(draws, truth, generator).tolist())
         columns["joint_rank"].append(float(_rank(-log_probs[1:], -log_probs[0], generator)))
         columns["tarp_rank"].append(float(_rank(nearness[1:], nearness[0], generator)))
@@ -85,17 +95,25 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
             entry = Comparison(divergences[-1].kl, truth, exact, posterior)
             worst = heapq.nlargest(_WORST_KEPT, [*worst, entry], key=lambda kept: kept.kl)
     arrays = {name: np.array(values) for name, values in columns.items()}
-    return Trials(box, **arrays, divergences=np.array(divergences).reshape(-1, 3), worst=worst)
+    kinds = dict(zip(CIRCUMSTANCES, map(np.array, zip(*circumstances, strict=True)), strict=False))
+    kl = np.array(divergences).reshape(-1, 3)
+    return Trials(box, **arrays, divergences=kl, worst=worst, circumstances=kinds)
 
 
 def simulated_pairs(
     estimator: Estimator, slits: int, generator: torch.Generator
-) -> Iterator[tuple[Tensor, Slit]]:
+) -> Iterator[tuple[Tensor, list[Slit]]]:
+    """True parameters, and the one or more slits of each observation."""
     assert estimator.simulator is not None
+    if estimator.most_slits > 1:
+        box, domain = estimator.prior.box, estimator.domain
+        yield from simulated_campaigns(estimator.simulator, box, domain, slits, generator)
+        return
     for truths in estimator.prior.sample(slits, generator).split(_SLITS_A_SETUP):
         pixels = draw_pixel_count(estimator.domain, generator)
         setups = draw_setups(estimator.domain, len(truths), pixels, generator)
-        yield from zip(truths, setups.slits(estimator.simulator, truths, generator), strict=True)
+        observed = setups.slits(estimator.simulator, truths, generator)
+        yield from ((truth, [slit]) for truth, slit in zip(truths, observed, strict=True))
 
 
 def _rank(draws: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:

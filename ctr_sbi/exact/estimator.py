@@ -82,8 +82,8 @@ class ExactLikelihood(Estimator):
 
     def likelihood(self, slit: Slit) -> Likelihood:
         """The paper's estimators for one slit: the maximum, likelihood ratios and the evidence."""
-        used, warnings = self._usable(slit)
-        warnings += [*self.cautions(used), *self._blur_cautions(slit)]
+        used, warnings = self._usable(*self._combinable([slit]))
+        warnings += [*self.cautions(used), *self._assumptions(slit)]
         return Likelihood(self.surface(used), self.prior, warnings)
 
     def model_for(self, line: Line) -> CTR:

@@ -59,4 +59,4 @@ def refine(
             f"The importance-sampling efficiency is only {efficiency:.1%}: the estimate was poor "
             "for this slit, and its correction is noisy. Use --method exact."
         )
-    return Posterior(density, prior, posterior.slit, posterior.simulator, "refined", warnings)
+    return Posterior(density, prior, posterior.slits, posterior.simulator, "refined", warnings)

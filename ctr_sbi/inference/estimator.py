@@ -1,6 +1,6 @@
 """The interface of every method: a slit goes in, a posterior comes out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 
@@ -12,9 +12,10 @@ from ctr_sbi.observing.domain import Domain
 from ctr_sbi.parameters.box import MOST_GRID_PARAMETERS, prior_box
 from ctr_sbi.parameters.prior import Prior, PriorChoice, choose_prior
 from ctr_sbi.simulators import Line, Simulator
-from ctr_sbi.simulators.line import DEFAULT_ATMOSPHERE
+from ctr_sbi.simulators.line import ANY_ATMOSPHERE, DEFAULT_ATMOSPHERE
 from ctr_sbi.simulators.protocol import traits_of
-from ctr_sbi.slit import Slit
+from ctr_sbi.simulators.structured import CLASP_PSF_FWHM
+from ctr_sbi.slit import Slit, join, numbered
 
 # Noise alone carries a pixel this many sigma beyond the model less than once in 10^7.
 _IMPOSSIBLE = 6.0
@@ -37,6 +38,7 @@ class Estimator:
         prior: The prior of its posteriors.
         domain: The slits that its report tests it on.
         cheap: A posterior takes milliseconds, so its report can afford many slits.
+        most_slits: How many correlated slits its `joint_density` takes.
 
     >>> from ctr_sbi.simulators import CTR
     >>> class Flat(Surface):
@@ -53,6 +55,7 @@ class Estimator:
     name = method = "own"
     domain = Domain(pixels=(1, 2000), sigma=(0.02, 0.2), mu=(0, 1))
     cheap = False
+    most_slits = 1
 
     def __init__(self, simulator: Simulator, *, prior: PriorChoice = None) -> None:
         self.simulator: Simulator | None = simulator
@@ -76,14 +79,35 @@ class Estimator:
         Raises:
             InputError: If the slit is of another line, or far beyond the model's signals.
         """
-        used, warnings = self._usable(slit)
+        return self.infer_jointly([slit], mcmc=mcmc)
+
+    def infer_jointly(self, slits: Iterable[Slit], *, mcmc: bool = False) -> Posterior:
+        """One posterior for several slits of one line that share their parameters.
+
+        For independent pixels this is the product of the likelihoods. `real-slit` takes up to
+        eight slits, and allows for the atmosphere, structure and offsets that they share.
+
+        Args:
+            slits: The observations.
+            mcmc: As for `infer`.
+
+        Returns:
+            The posterior. Its `slits` are these, and its `slit` holds all their pixels.
+
+        Raises:
+            InputError: As for `infer`, and for slits that cannot be combined.
+        """
+        slits = self._combinable(slits)
+        used, doubts = zip(*map(self._usable, slits), strict=True)
+        # Independent pixels of several slits are just one longer slit.
+        parts = used if self.domain.correlated else [join(used)]
         with torch.no_grad():
-            density = self.density(used, mcmc)
-            warnings += [*self.prior.warnings, *self.cautions(used, density), *density.warnings]
-        warnings += self._blur_cautions(slit)
-        return Posterior(
-            density, self.prior, slit, self.model_for(slit.line), self.method, warnings
-        )
+            density = self.density(parts[0], mcmc) if len(parts) == 1 else self.joint_density(parts)
+            cautions = numbered([self.cautions(part, density) for part in parts])
+        warnings = [*numbered(doubts), *self.prior.warnings, *cautions, *density.warnings]
+        warnings += numbered([self._assumptions(slit) for slit in slits])
+        model = self.model_for(slits[0].line)
+        return Posterior(density, self.prior, slits, model, self.method, warnings)
 
     def infer_many(self, slits: Iterable[Slit]) -> Iterator[Posterior]:
         """The posterior of each slit in turn. Slits are read lazily, so memory stays bounded."""
@@ -101,6 +125,10 @@ class Estimator:
             return run_mcmc(self.surface(slit), self.prior)
         return GridDensity(self.surface(slit), self.prior)
 
+    def joint_density(self, slits: Sequence[Slit]) -> Density:
+        """The posterior's density for several slits of correlated pixels."""
+        raise NotImplementedError
+
     def cautions(self, slit: Slit, density: Density) -> list[str]:
         """This method's own reasons to doubt a result."""
         return []
@@ -110,29 +138,57 @@ class Estimator:
         traits = traits_of(self.simulator)
         own = traits.line_like(line)
         # FAL-C is what a slit has when nobody chose, so it asks for no particular curve.
-        if traits.lines and not (
-            own and (line.atmosphere == DEFAULT_ATMOSPHERE or own.curve == line.curve)
-        ):
+        free = own and (line.atmosphere == DEFAULT_ATMOSPHERE or own.atmosphere == ANY_ATMOSPHERE)
+        if traits.lines and not (free or (own and own.curve == line.curve)):
             raise InputError(
                 f"{self.name} is for {' or '.join(map(str, traits.lines))}, and this slit is of "
                 f"{line}. Check --line and --atmosphere. Use --method exact (ExactLikelihood), "
-                f"which takes any line, or train a network with line={line.name}."
+                f"which takes any line, or real-slit, or train a network with line={line.name}."
             )
         return self.simulator
 
-    def _blur_cautions(self, slit: Slit) -> list[str]:
-        if not slit.psf_fwhm or not traits_of(self.simulator).exact_likelihood:
-            return []
-        return [
-            f"{self.name} ignores the PSF width, and blur mimics a stronger field. "
-            "Use --checkpoint clasp-psf."
-        ]
+    def _assumptions(self, slit: Slit) -> list[str]:
+        """What it had to assume of the slit, or had to ignore."""
+        traits, said = traits_of(self.simulator), []
+        if slit.psf_fwhm and traits.exact_likelihood:
+            said.append(
+                f"{self.name} ignores the PSF width, and blur mimics a stronger field. "
+                "Use --checkpoint real-slit."
+            )
+        if slit.psf_fwhm is None and self.domain.correlated:
+            said.append(
+                f"No PSF width was given, so CLASP's {CLASP_PSF_FWHM:g} arcsec was assumed. The "
+                "field depends on it: give yours with --psf-fwhm (psf_fwhm=)."
+            )
+        own = traits.line_like(slit.line)
+        if own and own.atmosphere == ANY_ATMOSPHERE != slit.line.atmosphere != DEFAULT_ATMOSPHERE:
+            said.append(
+                f"{self.name} averages over {own.atmosphere}, and does not use {slit.line}."
+            )
+        return said
+
+    def _combinable(self, given: Iterable[Slit]) -> list[Slit]:
+        slits = [given] if isinstance(given, Slit) else list(given)
+        if odd := [slit for slit in slits if not isinstance(slit, Slit)]:
+            raise InputError(f"Expected a Slit, not {type(odd[0]).__name__}; see read_slit().")
+        if len(slits) == 1:
+            return slits
+        if len({slit.line for slit in slits}) != 1:
+            raise InputError("Joint inference needs one or more slits, of one line and atmosphere.")
+        if len({slit.q.numpy().tobytes() + slit.u.numpy().tobytes() for slit in slits}) < len(
+            slits
+        ):
+            raise InputError("One slit is given twice, which would count its data twice.")
+        if self.domain.correlated and len(slits) > self.most_slits:
+            raise InputError(
+                f"{self.name} takes at most {self.most_slits} at once, and real-slit 8. Do not "
+                "multiply the posteriors of slits: they share their atmosphere."
+            )
+        return slits
 
     def _usable(self, slit: Slit) -> tuple[Slit, list[str]]:
         """Without the pixels that no parameters can explain: one would decide the whole result."""
-        if not isinstance(slit, Slit):
-            raise InputError(f"Expected a Slit, not {type(slit).__name__}; see read_slit().")
-        largest = traits_of(self.model_for(slit.line)).largest_polarization
+        largest = traits_of(self.model_for(slit.line)).largest_in(slit.line)
         if largest is None:
             return slit, []
         impossible = slit.q.hypot(slit.u) > largest + _IMPOSSIBLE * slit.sigma

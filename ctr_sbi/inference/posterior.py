@@ -11,19 +11,21 @@ from torch import Tensor
 from ctr_sbi.densities.density import Density
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.fit import Fit, check_fit
+from ctr_sbi.inference.prediction import Prediction
 from ctr_sbi.inference.summary import Summary, summarize
 from ctr_sbi.parameters.prior import Prior
 from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.protocol import traits_of
-from ctr_sbi.slit import Slit
+from ctr_sbi.slit import Slit, join
 
 
 class Posterior:
-    """A normalized density over the parameters, given one slit. Estimators make it.
+    """A normalized density over the parameters, given the data. Estimators make it.
 
     Attributes:
         parameter_names: The columns of theta; a and b come first in the CTR models.
-        slit: The observation.
+        slit: The observation. After `infer_jointly` it holds the pixels of all `slits`.
+        slits: Each slit that went in.
         line: The line and atmosphere of the model; None for a model that names none.
         method: neural, exact, factorized, refined or model-grid.
         details: The figures of a sampler, under "refine" or "mcmc", where one was used.
@@ -43,13 +45,14 @@ class Posterior:
         self,
         density: Density,
         prior: Prior,
-        slit: Slit,
+        slits: Sequence[Slit],
         simulator: Simulator | None,
         method: str,
         warnings: Sequence[str],
     ) -> None:
         self.parameter_names = prior.box.names
-        self.slit, self.method = slit, method
+        self.slits, self.method = tuple(slits), method
+        self.slit = slit = join(slits)
         self.traits = traits_of(simulator)
         self.line = self.traits.line_like(slit.line)
         self.details: dict[str, dict[str, float]] = dict(density.details)
@@ -106,14 +109,21 @@ class Posterior:
         return self._warnings + self._summary[1]
 
     @functools.cached_property
+    def predictions(self) -> list[Prediction]:
+        """Each slit beside slits simulated from this posterior; none without a simulator."""
+        if self.simulator is None:
+            return []
+        return [Prediction(self.density, self.simulator, slit) for slit in self.slits]
+
+    @functools.cached_property
     def fit(self) -> Fit:
         """Whether the model describes this slit at all. Computed when first read."""
-        return check_fit(self.density, self.simulator, self.slit)
+        return check_fit(self.predictions, self.traits)
 
     @functools.cached_property
     def _summary(self) -> tuple[Summary, list[str]]:
         with torch.no_grad():
-            return summarize(self.density, self.prior, self.traits, self.slit)
+            return summarize(self.density, self.prior, self.traits, self.slits[0])
 
     def __repr__(self) -> str:
         medians = (f"{name} = {row['median']:.3g}" for name, row in self.summary().items())

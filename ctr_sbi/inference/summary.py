@@ -15,6 +15,9 @@ from ctr_sbi.slit import Slit
 # The marginal density at an edge over its peak. The first is the usual 95 % likelihood bound.
 _NOT_EXCLUDED = math.exp(-1.92)
 _PILED_UP = 0.5
+# A nuisance mostly returns its prior. It is warned of when the outer fifth of its range holds
+# twice its share.
+_OUTER, _CROWDED_SHARE = 0.2, 0.4
 
 Summary = dict[str, dict[str, Any]]
 
@@ -64,9 +67,23 @@ def summarize(
             derived[key] = marginal.describe(convert, slit)
         if parameter.is_field:
             derived["field_gauss"], limits = _field(marginal, line or slit.line)
-        if limits or not parameter.nuisance:
-            warnings += limits or _edge_warnings(name, marginal, prior.name)
-    return summary | derived, warnings
+        if not parameter.open_ended:
+            at_edges = _nuisance_warnings if parameter.nuisance else _edge_warnings
+            warnings += limits or at_edges(name, marginal, prior.name)
+    summary |= derived
+    return summary, [*warnings, *(traits.cautions(summary) if traits.cautions else ())]
+
+
+def _nuisance_warnings(name: str, marginal: _Marginal, source: str) -> list[str]:
+    low, high = marginal.bounds
+    inner = (low + _OUTER * (high - low), high - _OUTER * (high - low))
+    below, not_above = np.interp(inner, marginal.edges, marginal.cumulative)
+    return [
+        f"The posterior of {name} piles up at the {side} edge of the {source} ({bound:g}). Its "
+        "true value may lie beyond, and the other parameters would then be wrong."
+        for side, bound, share in (("lower", low, below), ("upper", high, 1 - not_above))
+        if share > _CROWDED_SHARE
+    ]
 
 
 def _edge_warnings(name: str, marginal: _Marginal, source: str) -> list[str]:

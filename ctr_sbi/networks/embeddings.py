@@ -107,8 +107,8 @@ class NeighbourEmbedding(nn.Module):
         means = [hidden.sum(1, dtype=torch.float32) / count[:, None]]
         strongest = hidden[..., : self._POOLED].max(1).values.float()
         for stage in self.stages:
-            hidden = nn.functional.silu(stage(_overlapping_fours(hidden)))
-            weight = _overlapping_fours(weight[..., None])[..., 1:3].mean(-1)
+            hidden = nn.functional.silu(stage(layers.overlapping_fours(hidden)))
+            weight = layers.overlapping_fours(weight[..., None])[..., 1:3].mean(-1)
             total = (hidden * weight[..., None].to(hidden.dtype)).sum(1, dtype=torch.float32)
             means.append(total / weight.sum(1, keepdim=True))
         levels = [(x * present).sum(1) / count for x in (10 * q, 30 * u, 2 * mu, sigma.log() + 3)]
@@ -146,10 +146,3 @@ class NeighbourEmbedding(nn.Module):
             other = padded[..., shift : shift + size]
             steps += [(other[:2] - own[:2]) * other[2], 1 - other[2:]]
         return torch.cat(steps).movedim(0, -1)
-
-
-def _overlapping_fours(hidden: Tensor) -> Tensor:
-    """(S, N, C) -> (S, ceil(N / 2), 4 C): the input of a convolution of size 4 and stride 2."""
-    padded = nn.functional.pad(hidden, (0, 0, 1, 1 + hidden.shape[1] % 2))
-    pairs = padded.reshape(len(hidden), -1, 2 * hidden.shape[2])
-    return torch.cat([pairs[:, :-1], pairs[:, 1:]], -1)

@@ -14,22 +14,22 @@ from ctr_sbi.parameters.box import Box
 from ctr_sbi.user_code import import_class
 
 
-def build_network(description: Mapping[str, Any], box: Box, seed: int = 0) -> Network:
-    """A network with fresh weights. The global random stream is left as it was.
+def network_class(kind: object) -> type[Network]:
+    """`name` is NameNetwork in this folder's name.py. A kind with a dot is a user's class."""
+    name = str(kind)
+    if "." in name:
+        return import_class(name)
+    if name in (module.name for module in pkgutil.iter_modules(networks.__path__)):
+        module = importlib.import_module(f"ctr_sbi.networks.{name}")
+        if found := getattr(module, f"{name.title()}Network", None):
+            return found
+    raise InputError(f"There is no network of the kind {kind!r}. Choose one with network=NAME.")
 
-    The kind `name` is the class NameNetwork in this folder's name.py, and a kind with a dot is a
-    user's module.Class.
-    """
+
+def build_network(description: Mapping[str, Any], box: Box, seed: int = 0) -> Network:
+    """A network with fresh weights. The global random stream is left as it was."""
     options = dict(description)
-    kind, make = str(options.pop("kind", None)), None
-    if "." in kind:
-        make = import_class(kind)
-    elif kind in (module.name for module in pkgutil.iter_modules(networks.__path__)):
-        make = getattr(
-            importlib.import_module(f"ctr_sbi.networks.{kind}"), f"{kind.title()}Network", None
-        )
-    if make is None:
-        raise InputError(f"There is no network of the kind {kind!r}. Choose one with network=NAME.")
+    make = network_class(options.pop("kind"))
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        return make(box, **options)
+        return make(box, **options).float()

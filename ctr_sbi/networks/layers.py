@@ -84,3 +84,10 @@ def parameter_features(box: Box, theta: Tensor) -> Tensor:
 
 def parameter_feature_count(box: Box) -> int:
     return parameter_features(box, box.low).shape[-1]
+
+
+def overlapping_fours(hidden: Tensor) -> Tensor:
+    """(S, N, C) -> (S, ceil(N / 2), 4 C): the input of a convolution of size 4 and stride 2."""
+    padded = nn.functional.pad(hidden, (0, 0, 1, 1 + hidden.shape[1] % 2))
+    pairs = padded.reshape(len(hidden), -1, 2 * hidden.shape[2])
+    return torch.cat([pairs[:, :-1], pairs[:, 1:]], -1)

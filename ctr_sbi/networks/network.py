@@ -1,6 +1,8 @@
 """What training, loading and the report ask of a network."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +19,11 @@ from ctr_sbi.slit import Slit
 
 @dataclass(frozen=True)
 class Step:
-    """What a loss needs to simulate its batch of `pixels` pixels. `progress` runs from 0 to 1."""
+    """What a loss needs to simulate its batch of `pixels` pixels. `progress` runs from 0 to 1.
+
+    `side_generator(n)` starts the n-th of further random streams, which are the same at every
+    step: with them a loss can use one costly simulation in several steps.
+    """
 
     simulator: Simulator
     domain: Domain
@@ -25,6 +31,8 @@ class Step:
     pixels: int
     progress: float
     bfloat16: bool
+    number: int
+    side_generator: Callable[[int], torch.Generator]
 
     def observe(self, theta: Tensor, pixels: int) -> tuple[Setups, list[Tensor]]:
         """A setups, and the mu, q, u and sigma of one slit for each theta."""
@@ -50,17 +58,24 @@ class Network(nn.Module):
     Attributes:
         has_likelihood: It gives a `surface`, and so takes other priors and MCMC.
         correlated: It is for slits of correlated pixels.
+        most_slits: Above 1, it gives a `joint_density` of up to so many slits.
         cheap: A posterior takes milliseconds, so its report can afford many slits.
         betas: How slowly the optimizer's mean gradient and mean square follow each step.
         precondition_every: Steps between updates of the optimizer's preconditioner.
     """
 
     has_likelihood, correlated, cheap = True, False, True
+    most_slits = 1
     betas, precondition_every = (0.95, 0.99), 20
 
     def __init__(self, box: Box, *, mirror: bool) -> None:
         super().__init__()
         self.box, self.mirror = box, mirror
+
+    @classmethod
+    def settings_for(cls, simulator: Simulator, domain: Domain) -> dict[str, Any]:
+        """Further arguments that follow from the model. The checkpoint keeps them."""
+        return {}
 
     def loss(self, step: Step) -> Tensor:
         """The loss on a fresh batch, such as `step.observe(theta, pixels)` simulates."""
@@ -72,4 +87,8 @@ class Network(nn.Module):
 
     def density(self, slit: Slit) -> Density:
         """The posterior under the training prior, for a network without a likelihood."""
+        raise NotImplementedError
+
+    def joint_density(self, slits: Sequence[Slit]) -> Density:
+        """The same for several correlated slits."""
         raise NotImplementedError

@@ -1,6 +1,6 @@
 """A trained network as an estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,7 @@ class NeuralEstimator(Estimator):
         self._network = network.eval().requires_grad_(False)
         self.domain = Domain(**metadata["domain"])
         self.prior = choose_prior(prior, network.box, network.box)
-        self.cheap = network.cheap
+        self.cheap, self.most_slits = network.cheap, network.most_slits
         self._doubts = doubts or []
 
     def surface(self, slit: Slit) -> Surface:
@@ -54,6 +54,9 @@ class NeuralEstimator(Estimator):
         if self._network.has_likelihood or mcmc:
             return super().density(slit, mcmc)
         return self._network.density(slit)
+
+    def joint_density(self, slits: Sequence[Slit]) -> Density:
+        return self._network.joint_density(slits)
 
     def cautions(self, slit: Slit, density: Density) -> list[str]:
         has_exact, cautions = traits_of(self.simulator).exact_likelihood, []
@@ -81,7 +84,7 @@ def load(
     """Load a trained estimator.
 
     Args:
-        checkpoint: A shipped name (clasp, clasp-nle, clasp-psf) or a path.
+        checkpoint: A shipped name (clasp, clasp-nle, clasp-psf, real-slit) or a path.
         prior: Another prior within the trained one, as for `ExactLikelihood`. Not for flows.
         trust_simulator: Import and run the user's code that the checkpoint names. The fit check
             and `diagnose` need a user's simulator, and every posterior a user's network.

@@ -7,6 +7,7 @@ from ctr_sbi.observing.lattice import on_lattice
 from ctr_sbi.slit import Slit
 
 MOST_MISSING = 0.3
+_LEAST = {"pixels": 1, "sigma": 1e-4, "pixel_scale": 1e-3}
 Range = tuple[float, float]
 
 
@@ -19,22 +20,21 @@ class Domain:
     mu: Range
     psf_fwhm: Range | None = None
     pixel_scale: Range | None = None
+    psf_pixels: Range | None = None
 
     def __post_init__(self) -> None:
-        least = {"pixels": 1, "sigma": 1e-4, "mu": 0, "psf_fwhm": 0, "pixel_scale": 1e-3}
         for name, ends in vars(self).items():
-            most = 1 if name == "mu" else 1e6
-            if ends is None and name in ("psf_fwhm", "pixel_scale"):
+            least, most = _LEAST.get(name, 0), 1 if name == "mu" else 1e6
+            if ends is None and name not in ("pixels", "sigma", "mu"):
                 continue
             if not (
                 isinstance(ends, list | tuple)
                 and len(ends) == 2
                 and all(isinstance(end, int | float) for end in ends)
-                and least[name] <= ends[0] <= ends[1] <= most
+                and least <= ends[0] <= ends[1] <= most
             ):
                 raise InputError(
-                    f"domain.{name} must be [low,high] within {least[name]:g} to {most:g}, "
-                    f"not {ends}."
+                    f"domain.{name} must be [low,high] within {least:g} to {most:g}, not {ends}."
                 )
 
     @property
@@ -58,6 +58,9 @@ class Domain:
                 ("the pixel scale", scale, scale, self.pixel_scale, " arcsec"),
                 ("the share of gaps", missing, missing, (0, 100 * MOST_MISSING), " %"),
             ]
+            if self.psf_pixels:
+                blur = lattice.psf_fwhm / scale
+                found.append(("the PSF width", blur, blur, self.psf_pixels, " pixels"))
         phrases = []
         for what, least, most, (low, high), unit in found:
             too_low = least < low * (1 - 1e-5)

@@ -16,9 +16,9 @@ from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.draws import log_uniform, uniform
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
+from ctr_sbi.simulators.sun import SOLAR_RADIUS
 from ctr_sbi.slit import Slit
 
-SOLAR_RADIUS = 960.0
 # As a share of the domain's range of mu.
 _WIDEST_NARROW = 0.6
 # The share of slits that cover more than that. Narrow ones are rarer in practice, but harder.
@@ -78,7 +78,7 @@ def _scattered_mu(within: Range, slits: int, pixels: int, generator: torch.Gener
 
     Else hardly a pixel would lie near the disk centre, where a whole real slit has mu above 0.97.
     """
-    start, stop = _ends((0, 1), slits, generator)
+    start, stop = mu_ends((0, 1), slits, generator)
     along = torch.lerp(start, stop, uniform(generator, slits, pixels))
     by_angle = (stop - start < _WIDEST_NARROW) & (uniform(generator, slits, 1) < 0.5)
     low, high = within
@@ -86,7 +86,7 @@ def _scattered_mu(within: Range, slits: int, pixels: int, generator: torch.Gener
     return torch.where(by_angle, angle.cos(), low + (high - low) * along).clamp(low, high)
 
 
-def _ends(within: Range, slits: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def mu_ends(within: Range, slits: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Wide ranges of mu, and narrow ones, in which errors at different mu cannot cancel."""
     wide = uniform(generator, slits, 1) < _WIDE
     width = torch.where(
@@ -114,32 +114,36 @@ def _correlated_setups(
         "pixel_scale": draw(domain.pixel_scale, CLASP_PIXEL_SCALE),
     }
     along = torch.linspace(0, 1, pixels, device=generator.device)
-    chords = _chords(along, instrument["pixel_scale"] * pixels, slits, generator)
-    ramps = torch.lerp(*_ends(domain.mu, slits, generator), along)
-    mu = torch.where(uniform(generator, slits, 1) < _STRAIGHT, chords, ramps).clamp(*domain.mu)
+    straight = chords(along, instrument["pixel_scale"] * pixels, slits, generator)
+    ramps = torch.lerp(*mu_ends(domain.mu, slits, generator), along)
+    mu = torch.where(uniform(generator, slits, 1) < _STRAIGHT, straight, ramps).clamp(*domain.mu)
     mu = torch.where(mu[:, :1] > mu[:, -1:], mu.flip(1), mu)
+    sigma = slit_sigma(domain, slits, pixels, generator)
+    return Setups(mu, sigma, instrument, present_pixels(along, slits, generator))
 
+
+def slit_sigma(domain: Domain, slits: int, pixels: int, generator: torch.Generator) -> Tensor:
+    """(S, N). On three slits in ten it varies from pixel to pixel, by up to a factor of two."""
     varying = (uniform(generator, slits, 1) < 0.3) * uniform(generator, slits, 1)
     scatter = (varying * uniform(generator, slits, pixels, within=(-0.7, 0.7))).exp()
-    sigma = (log_uniform(generator, slits, 1, within=domain.sigma) * scatter).clamp(*domain.sigma)
-    return Setups(mu, sigma, instrument, _present(along, slits, generator))
+    return (log_uniform(generator, slits, 1, within=domain.sigma) * scatter).clamp(*domain.sigma)
 
 
-def _chords(along: Tensor, length: float, slits: int, generator: torch.Generator) -> Tensor:
+def chords(along: Tensor, length: float | Tensor, slits: int, generator: torch.Generator) -> Tensor:
     """mu along straight slits on the disk. Many are radial, and many start at the limb."""
-    span = min(length / SOLAR_RADIUS, 1.99)
-    miss = uniform(generator, slits, 1, within=(-1.5, 1)).clamp_min(0) * math.sqrt(1 - span**2 / 4)
+    span = (torch.as_tensor(length, dtype=torch.float64) / SOLAR_RADIUS).clamp_max(1.99).to(along)
+    miss = uniform(generator, slits, 1, within=(-1.5, 1)).clamp_min(0) * (1 - span**2 / 4).sqrt()
     half_chord = (1 - miss**2).sqrt()
     inset = uniform(generator, slits, 1) ** 4 * (half_chord - span / 2)
     return (half_chord**2 - (half_chord - inset - span * along) ** 2).clamp_min(0).sqrt()
 
 
-def _present(along: Tensor, slits: int, generator: torch.Generator) -> Tensor:
+def present_pixels(along: Tensor, slits: int, generator: torch.Generator) -> Tensor:
     """Half of the slits lose pixels: single ones, and one block."""
     share = uniform(generator, slits, 1, within=(-MOST_MISSING, MOST_MISSING)).clamp_min(0)
     block = share * uniform(generator, slits, 1, within=(-0.3, 1.3)).clamp(0, 1)
     start = uniform(generator, slits, 1) * (1 - block)
-    present = uniform(generator, slits, len(along)) >= share - block
+    present = uniform(generator, slits, along.shape[-1]) >= share - block
     present &= (along < start) | (along >= start + block)
     present[:, [0, -1]] = True
     return present

@@ -19,6 +19,8 @@ from ctr_sbi.version import __version__
 
 FORMAT_VERSION = 1
 DRAWS = 2000
+# Between the names of the files of one joint result.
+JOINER = " + "
 _LINE_KEYS = ("line", "atmosphere", "critical_field")
 _ENDINGS = (".json", "_draws.csv", ".png")
 # What a spreadsheet would run as a formula, or turn into a number or a date.
@@ -34,6 +36,7 @@ def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
             "method": posterior.method,
             **line_record(posterior.line),
             "pixels": len(slit),
+            **({"slits": len(posterior.slits)} if len(posterior.slits) > 1 else {}),
             "dropped": sum(slit.dropped.values()),
             "dropped_reasons": slit.dropped,
             "notes": slit.notes,
@@ -134,6 +137,8 @@ class ResultFolder:
 
 
 def _stem(file: str) -> str:
+    if JOINER in file and not Path(file).exists():
+        return "joint"
     return "stdin" if file == "-" else Path(file.removesuffix(".gz")).stem[:100]
 
 

@@ -8,8 +8,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from ctr_sbi.inference.fit import ALARM, Prediction, running_mean
+from ctr_sbi.inference.fit import ALARM
 from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.inference.prediction import running_mean
 from ctr_sbi.plots.regions import PlaneMap, label_plane, parameter_label
 from ctr_sbi.plots.style import ACCENT, BLUE, literal, plot_style, save, slit_coordinate
 
@@ -53,14 +54,13 @@ def _small_panels(figure: SubFigure, count: int) -> list[Axes]:
 
 
 def _draw_slit(axes: np.ndarray, posterior: Posterior) -> None:
-    slit, prediction = posterior.slit, None
-    if posterior.simulator is not None:
-        prediction = Prediction(posterior.density, posterior.simulator, slit)
-        slit = prediction.slit
+    prediction = next(iter(posterior.predictions), None)
+    slit = prediction.slit if prediction else posterior.slits[0]
+    name = "slit" if len(posterior.slits) == 1 else f"slit 1 of {len(posterior.slits)}"
     x = slit_coordinate(axes[2], slit)
     order = x.argsort()
     for stokes, (axis, values) in enumerate(zip(axes, (slit.q, slit.u), strict=False)):
-        axis.plot(x, values, ".", color="black", ms=3, label="slit", zorder=3)
+        axis.plot(x, values, ".", color="black", ms=3, label=name, zorder=3)
         axis.set_ylabel(f"{'QU'[stokes]}/I (%)")
         if prediction is None:
             continue

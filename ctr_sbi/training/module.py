@@ -21,9 +21,9 @@ class Diverged(RuntimeError):
     """The loss or its gradient stopped being finite."""
 
 
-def step_generator(seed: int, rank: int, step: int, device: torch.device) -> torch.Generator:
-    """A stream of its own for each rank and step: none repeats, and a resumed run continues."""
-    state = np.random.SeedSequence([seed, rank, step]).generate_state(1, np.uint64)
+def stream(device: torch.device, *key: int) -> torch.Generator:
+    """One stream for each seed, rank and step: none repeats, and a resumed run continues."""
+    state = np.random.SeedSequence(key).generate_state(1, np.uint64)
     return torch.Generator(device).manual_seed(int(state[0]))
 
 
@@ -38,14 +38,17 @@ class Training(lightning.LightningModule):
 
     def training_step(self, _: int) -> Tensor:
         progress = self.global_step / self.recipe["steps"]
+        run = (self.recipe["seed"], self.global_rank)
         step = Step(
             self.simulator,
             self.domain,
-            step_generator(self.recipe["seed"], self.global_rank, self.global_step, self.device),
+            stream(self.device, *run, self.global_step),
             self.recipe["batch_pixels"],
             progress,
             # The last steps run in full precision, which is what inference uses.
             progress < self.recipe["bfloat16_share"] and _has_fast_bfloat16(self.device),
+            self.global_step,
+            lambda number: stream(self.device, *run, number, 1),
         )
         value = self.network.loss(step)
         now = float(value.detach())

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ctr_sbi.errors import InputError
-from ctr_sbi.networks.kinds import build_network
+from ctr_sbi.networks.kinds import build_network, network_class
 from ctr_sbi.networks.network import Network
 from ctr_sbi.neural import provenance
 from ctr_sbi.observing.domain import Domain
@@ -51,6 +51,7 @@ def set_up(config: Mapping[str, Any]) -> Setup:
     simulator = provenance.make_simulator(settings, curve)
     box, domain = prior_box(simulator), Domain(**config["domain"])
     description = {**config["network"], "mirror": traits_of(simulator).symmetric_in_u}
+    description |= network_class(description.get("kind")).settings_for(simulator, domain)
     try:
         network = build_network(description, box, config["seed"])
     except (TypeError, ValueError, RuntimeError) as error:

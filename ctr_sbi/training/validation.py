@@ -19,7 +19,7 @@ def save_validation(estimator: Estimator, path: Path) -> bool:
         return False
     comparisons = []
     for seed in range(4):
-        ((truth, slit),) = simulated_pairs(estimator, 1, torch.Generator().manual_seed(seed))
+        ((truth, (slit,)),) = simulated_pairs(estimator, 1, torch.Generator().manual_seed(seed))
         pair = (reference.infer(slit), estimator.infer(slit))
         comparisons.append(Comparison(divergence(*pair).kl, truth, *pair))
     with plot_style():

@@ -1,0 +1,16 @@
+# @package _global_
+# Real slits in any shipped line, alone or up to eight together. With line=NAME, that line only.
+defaults:
+  - override /network: joint
+
+name: real-slit
+steps: 48000
+batch_pixels: 24576
+save_every: 500
+simulator:
+  _target_: ctr_sbi.simulators.RealisticCTR
+domain:
+  pixels: [32, 512]
+  psf_fwhm: [0.0, 8.0]
+  pixel_scale: [0.3, 2.0]
+  psf_pixels: [0.0, 4.0]

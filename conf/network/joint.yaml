@@ -1,0 +1,4 @@
+kind: joint
+width: 64
+summary: 160
+components: 12

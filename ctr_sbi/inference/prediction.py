@@ -1,0 +1,85 @@
+"""A slit beside replicates: slits simulated from its posterior, and observed as it was."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctr_sbi.densities.density import Density
+from ctr_sbi.observing.lattice import on_lattice
+from ctr_sbi.observing.setups import Setups
+from ctr_sbi.simulators import Simulator
+from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.slit import Slit
+
+# A budget of about 10 ms for the replicates, and the bounds on their number.
+_SIMULATED_PIXELS = 60_000
+_REPLICATES = (48, 400)
+_MOST_PIXELS = 50_000
+# Correlated slits cost far more to simulate.
+_MOST_CORRELATED_REPLICATES = 80
+
+
+class Prediction:
+    """A slit in spatial order beside its replicates. `values` is (q and u, 1 + R, N)."""
+
+    def __init__(self, density: Density, simulator: Simulator, slit: Slit) -> None:
+        self.slit = slit = _in_order(slit)
+        count = min(max(_SIMULATED_PIXELS // len(slit), _REPLICATES[0]), _REPLICATES[1])
+        if not traits_of(simulator).independent_pixels:
+            count = min(count, _MOST_CORRELATED_REPLICATES)
+        generator = torch.Generator().manual_seed(0)
+        with torch.no_grad():
+            theta = density.sample(count, generator)
+            simulated = torch.stack(_replicate(simulator, theta, slit, generator)).float()
+        observed = torch.stack([slit.q, slit.u]).float().clamp(-1e4, 1e4)
+        self.values = torch.cat([observed[:, None], simulated], 1)
+        noise = slit.sigma.float() ** 2
+        self.mean = running_mean(simulated.mean(1), slit.mu)
+        spread = (simulated - self.mean[:, None]).square().mean(1) - noise
+        self.deviation = (running_mean(spread, slit.mu).clamp_min(0) + noise).sqrt()
+        self.residuals = (self.values - self.mean[:, None]) / self.deviation[:, None]
+
+
+def _replicate(
+    simulator: Simulator, theta: Tensor, slit: Slit, generator: torch.Generator
+) -> list[Tensor]:
+    """q and u, each (S, N), of simulated slits observed as this one was."""
+    mu, sigma, index = slit.mu, slit.sigma, torch.arange(len(slit))
+    instrument = {"psf_fwhm": slit.psf_fwhm or 0.0, "line": slit.line}
+    if not traits_of(simulator).independent_pixels:
+        lattice = on_lattice(slit)
+        mu, sigma, index = lattice.mu, lattice.spread(sigma), lattice.index
+        instrument |= {"psf_fwhm": lattice.psf_fwhm, "pixel_scale": lattice.pixel_scale}
+    setups = Setups(
+        mu.float().expand(len(theta), -1), sigma.float().expand(len(theta), -1), instrument
+    )
+    return [values[:, index] for values in setups.simulate(simulator, theta, generator)]
+
+
+def _in_order(slit: Slit) -> Slit:
+    """Neighbours next to each other, in the same direction however the rows were written."""
+    if slit.position is not None:
+        order = slit.position.argsort(stable=True)
+    elif slit.mu.diff().abs().sum() <= 2.5 * (slit.mu.max() - slit.mu.min()):
+        order = torch.arange(len(slit))
+    else:
+        order = slit.mu.argsort(stable=True)
+    if slit.mu[order[0]] > slit.mu[order[-1]]:
+        order = order.flip(0)
+    if len(order) > _MOST_PIXELS:
+        # Evenly spread runs of neighbours bound the memory.
+        runs = math.ceil(len(order) / _MOST_PIXELS)
+        order = order[torch.arange(len(order)) // 100 % runs == 0]
+    return slit[order]
+
+
+def running_mean(values: Tensor, mu: Tensor) -> Tensor:
+    """A running mean over mu, which takes the replicates' own noise out of a prediction."""
+    order = mu.argsort(stable=True)
+    reach = len(mu) // 60
+    total = torch.nn.functional.pad(values[:, order].double().cumsum(1), (1, 0))
+    place = torch.arange(len(mu))
+    start, stop = (place - reach).clamp_min(0), (place + reach + 1).clamp_max(len(mu))
+    means = (total[:, stop] - total[:, start]) / (stop - start)
+    return torch.empty_like(values).index_copy_(1, order, means.float())

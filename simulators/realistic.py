@@ -1,0 +1,207 @@
+"""The CTR model on a Sun that is structured below the pixel, in an uncertain atmosphere.
+
+Unresolved corrugation, stray light, a weaker anisotropy and the Hanle effect all lower the
+polarization. An estimator can be honest about the field only if its simulator has all four.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import flat_prior, prepare
+from .atmospheres import Atmospheres
+from .ctr import PARAMETERS
+from .curve import Curve
+from .draws import normal, shared, uniform
+from .line import ANY_ATMOSPHERE, LINES, Line, as_line
+from .multiscale import unresolved_share
+from .protocol import Parameter, Traits
+from .structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM, check_instrument, in_arcsec
+from .sun import Sun, draw_sun, resolution_area
+
+# In percent. CLASP's spurious polarization was 0.014 %.
+_OFFSET_SCATTER = 0.015
+# Unpolarized, as a share of the mean intensity. Half of the instruments have none.
+_MOST_STRAY_LIGHT = 0.12
+# A stated sigma is good to about this share of itself.
+_SIGMA_SCATTER = 0.05
+# The share of slits whose noise follows the intensity while the stated sigma does not.
+_PHOTON_NOISE = 0.3
+# How often the slits of a group have the same structure, and the same offsets and stray light.
+_SAME_STRUCTURE, _SAME_INSTRUMENT = 0.75, 0.7
+# Above this unresolved share, the fluctuations along a slit no longer show single facets.
+_MOSTLY_UNRESOLVED = 0.8
+
+
+def _unresolved_share(log_length: float, slit: Any) -> float:
+    steps = slit.position.sort().values.diff()
+    psf_fwhm = CLASP_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
+    area = resolution_area(steps.new_tensor(psf_fwhm), steps.median())
+    return float(unresolved_share(area.new_tensor(10**log_length), area))
+
+
+def _what_limits_it(summary: Mapping[str, Any]) -> list[str]:
+    low, high = summary["unresolved_share"]["interval_68"]
+    if summary["unresolved_share"]["median"] < _MOSTLY_UNRESOLVED:
+        return []
+    return [
+        f"Most of the corrugation is unresolved ({low:.0%} to {high:.0%} of its variance). That "
+        "cancels polarization as a field does, so the result rests on the mean Q/I and is limited "
+        "by the uncertain atmosphere. Sharper images would help more than longer exposures."
+    ]
+
+
+_PARAMETERS = PARAMETERS | {
+    "log_length": Parameter(
+        unit="log10 arcsec",
+        nuisance=True,
+        open_ended=True,
+        derived={"length_arcsec": in_arcsec, "unresolved_share": _unresolved_share},
+    ),
+    "amplitude": Parameter(nuisance=True),
+}
+
+
+class RealisticCTR:
+    """Noisy slits through a Sun with structure on every scale, in any shipped line.
+
+    theta holds a, b, log_length (log10 of the size of the corrugation in arcsec) and amplitude
+    (a factor on the anisotropy). Each slit draws the rest by itself: the kind of structure, the
+    scale of the field, foreshortening, intensity contrast, the atmosphere, stray light, offsets,
+    and small errors of sigma and of the PSF. Every facet keeps the law of `CTR`.
+
+    Args:
+        line: One line, to model only that. By default all three shipped ones.
+        curve: A centre-to-limb curve to vary about, in place of the line's five.
+        a_range: This and the other ranges are the flat prior for training.
+
+    >>> theta, mu = torch.tensor([[5, 0.48, 0, 1]]), torch.linspace(0.1, 0.8, 100)
+    >>> q, u = RealisticCTR().simulate(theta, mu, 0.05, psf_fwhm=1.2, line="mg-ii-k")
+    >>> tuple(q.shape)
+    (1, 100)
+    """
+
+    parameter_names = ("a", "b", "log_length", "amplitude")
+
+    def __init__(
+        self,
+        *,
+        line: Line | str | None = None,
+        curve: Curve | None = None,
+        a_range: Sequence[float] = (-10.0, 20.0),
+        b_range: Sequence[float] = (0.0, 1.0),
+        log_length_range: Sequence[float] = (-0.8, 1.7),
+        amplitude_range: Sequence[float] = (0.8, 1.2),
+    ) -> None:
+        chosen = LINES if line is None and curve is None else [as_line(line).with_curve(curve)]
+        self.lines = tuple(map(as_line, chosen))
+        self.prior = flat_prior(a_range, b_range, log_length_range, amplitude_range)
+        self.atmospheres = Atmospheres(self.lines)
+        self._log_lengths = (float(log_length_range[0]), float(log_length_range[1]))
+        largest = (amplitude_range[1] * self.atmospheres.largest_polarization).tolist()
+        self._largest = dict(zip((each.name for each in self.lines), largest, strict=True))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            _PARAMETERS,
+            [replace(line, atmosphere=ANY_ATMOSPHERE) for line in self.lines],
+            independent_pixels=False,
+            instrument=("psf_fwhm", "pixel_scale", "line"),
+            symmetric_in_u=True,
+            largest_polarization=self._largest,
+            cautions=_what_limits_it,
+            revision=1,
+        )
+
+    def simulate(
+        self,
+        theta: Tensor,
+        mu: Tensor,
+        sigma: Tensor | float,
+        generator: torch.Generator | None = None,
+        *,
+        psf_fwhm: float = CLASP_PSF_FWHM,
+        pixel_scale: float = CLASP_PIXEL_SCALE,
+        line: Line | str | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """q and u in percent, each (S, N), for N evenly spaced pixels in order along the slit.
+
+        Args:
+            theta: (S, 4).
+            mu: (N,) or (S, N).
+            sigma: Noise in percent: a number, or shaped like mu.
+            generator: The source of every random number; torch's global one by default.
+            psf_fwhm: Width of the point-spread function in arcsec; 0 for no blur.
+            pixel_scale: Arcsec a pixel.
+            line: One of its lines; the first by default.
+
+        Raises:
+            ValueError: For a shape that does not fit, or a value outside its range.
+        """
+        check_instrument(psf_fwhm, pixel_scale)
+        checked = prepare(torch.as_tensor(theta), mu, sigma, self.parameter_names)
+        given, (theta, mu, sigma) = checked[0], (each.float() for each in checked)
+        if not (theta[:, 2].abs() <= 4).all() or not theta[:, 3].isfinite().all():
+            raise ValueError("log_length must lie in [-4, 4], and the amplitude be finite.")
+        names = [each.name for each in self.lines]
+        name = names[0] if line is None else getattr(line, "name", line)
+        if name not in names:
+            raise ValueError(f"This simulator models {', '.join(names)}, not {name}.")
+        if generator is None:
+            generator = torch.Generator(theta.device).manual_seed(int(torch.randint(2**62, ())))
+        alone, ones = torch.arange(len(theta), device=theta.device), torch.ones_like(theta[:, 0])
+        sun = self.sun(theta, mu, psf_fwhm * ones, pixel_scale * ones, alone, generator)
+        q, u = self.observe(sun, theta, sigma, 0 * alone + names.index(name), alone, generator)
+        return q.to(given), u.to(given)
+
+    def share_parameters(self, theta: Tensor, first: Tensor, generator: torch.Generator) -> Tensor:
+        """theta (S, 4) for groups of slits: only log_length may differ within a group."""
+        common = theta[first]
+        common[:, 2] = shared(theta[:, 2], first, _SAME_STRUCTURE, generator)
+        return common
+
+    def sun(
+        self,
+        theta: Tensor,
+        mu: Tensor,
+        psf_fwhm: Tensor,
+        pixel_scale: Tensor,
+        first: Tensor,
+        generator: torch.Generator,
+    ) -> Sun:
+        """The costly half of `simulate`, which depends on neither the line nor the amplitude.
+
+        psf_fwhm and pixel_scale are (S,), and `first` is the first slit of each slit's group.
+        """
+        return draw_sun(
+            theta, mu, psf_fwhm, pixel_scale, first, self.atmospheres, self._log_lengths, generator
+        )
+
+    def observe(
+        self,
+        sun: Sun,
+        theta: Tensor,
+        sigma: Tensor,
+        line: Tensor,
+        first: Tensor,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        """The cheap half: an atmosphere for each group, stray light, offsets and noise.
+
+        `line` is (S,), the number of each slit's line.
+        """
+        slits = len(theta)
+        curve = theta[:, 3:] * self.atmospheres.draw(line, generator)[first]
+        errors = torch.cat([normal(generator, slits, 3), uniform(generator, slits, 2)], 1)
+        errors = shared(errors, first, _SAME_INSTRUMENT, generator).T[:, :, None]
+        intensity = sun.intensity + _MOST_STRAY_LIGHT * (2 * errors[3] - 1).clamp_min(0)
+        signal = (sun.stokes * curve[:, None, None]).sum(-1).movedim(-1, 0) / intensity
+        variance = (1 / intensity).where(errors[4] < _PHOTON_NOISE, 1)
+        noise = sigma * (_SIGMA_SCATTER * errors[2]).exp()
+        noise = noise * (variance / variance.mean(1, keepdim=True)).sqrt()
+        q, u = signal + _OFFSET_SCATTER * errors[:2] + noise * normal(generator, *signal.shape)
+        return q, u
