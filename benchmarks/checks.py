@@ -29,6 +29,8 @@ def cases(generator: torch.Generator) -> Iterator[tuple[str, list[Slit]]]:
     theta = torch.tensor([*PAPER_THETA, math.log10(10), 1, 0, 0]).expand(SLITS, -1)
     patchy = Setups(mu, sigma).slits(StructuredCTR(textures=["patches"]), theta, generator)
     yield "10 arcsec patches, 3 arcsec PSF", patchy
+    yield "the sign of Q reversed", [Slit(s.mu, -s.q, s.u, s.sigma) for s in sound]
+    yield "no fault", sound
     for pixels, count in ((10, 1000), (200, 1000), (2000, 500)):
         yield f"no fault, {pixels} pixels, from the prior", fresh_slits(count, pixels, generator)[1]
 
@@ -37,10 +39,13 @@ def main() -> None:
     clasp = ctr_sbi.load("clasp")
 
     def row(label: str, slits: list[Slit]) -> list:
-        alarms = sum((p.fit.p_value or 0) < ALARM for p in clasp.infer_many(slits))
-        return [label, f"{alarms} of {len(slits)}"]
+        fits = [posterior.fit for posterior in clasp.infer_many(slits)]
+        alarms = sum((fit.p_value or 0) < ALARM for fit in fits)
+        signs = sum(any("sign of Q may" in text for text in fit.warnings) for fit in fits)
+        return [label, len(slits), alarms, signs]
 
-    table(["Slits", "p < 0.01"], (row(*case) for case in cases(start())))
+    header = ["Fault", "Slits", "p < 0.01", "Sign of Q suspected"]
+    table(header, (row(*case) for case in cases(start())))
     exact = ctr_sbi.ExactLikelihood()
     passes = sum(ctr_sbi.diagnose(exact, quick=True, seed=seed).passed for seed in range(SEEDS))
     print(f"\nThe exact posterior passes its quick report for {passes} of {SEEDS} seeds.")

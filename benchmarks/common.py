@@ -32,6 +32,7 @@ def fresh_slits(
     sigma: float | Tensor = 0.05,
     mu: tuple[float, float] = (0.1, 0.9),
     theta: Sequence[float] | None = None,
+    line: str | None = None,
 ) -> tuple[Tensor, list[Slit]]:
     """Truths, from the prior unless given, and a slit for each."""
     truths = prior_box(CTR()).sample(count, generator)
@@ -39,7 +40,7 @@ def fresh_slits(
         truths[:] = torch.tensor(theta)
     noise = torch.as_tensor(sigma).expand(count, pixels)
     setups = Setups(torch.linspace(*mu, pixels).expand(count, -1), noise)
-    return truths, setups.slits(CTR(), truths, generator)
+    return truths, setups.slits(CTR(line=line), truths, generator)
 
 
 def seconds(job: Callable[[], object], repeats: int) -> float:

@@ -12,21 +12,20 @@ from benchmarks.common import PAPER_THETA, fresh_slits, mean_and_error, start, t
 from ctr_sbi import ExactLikelihood, Posterior, Slit
 from ctr_sbi.densities.density import GridDensity
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.simulators import Curve
 from ctr_sbi.simulators.facets import facet_polarization, visible_normals
 
 _FACETS = 131_072
 
 
-def brute_force(slit: Slit, a: Tensor, b: Tensor, seed: int) -> Tensor:
+def brute_force(slit: Slit, a: Tensor, b: Tensor, seed: int, facets: int) -> Tensor:
     """ln L on a x b, from facets simulated anew at each theta. No histogram, no interpolation."""
     engine = torch.quasirandom.SobolEngine(5, scramble=True, seed=seed)
     total = torch.zeros(len(a), len(b), dtype=torch.float64)
     for mu, q, u, sigma in torch.stack([slit.mu, slit.q, slit.u, slit.sigma], 1).float():
-        uniform = engine.draw(_FACETS).T[:, None].expand(-1, len(a), -1)
+        uniform = engine.draw(facets).T[:, None].expand(-1, len(a), -1)
         normal = visible_normals(uniform[0], uniform[1], a.float()[:, None], mu)
         for column, value in enumerate(b.float()):
-            model = facet_polarization(normal, uniform[2:], value, Curve.falc())
+            model = facet_polarization(normal, uniform[2:], value, slit.line.curve)
             squared = ((model[0] - q) ** 2 + (model[1] - u) ** 2) / sigma**2
             total[:, column] += (-squared / 2).clamp_min(-60).exp().mean(1).log()
     return total
@@ -37,18 +36,21 @@ def _kl(first: Tensor, second: Tensor) -> float:
     return float(p.exp() @ (p - q))
 
 
-def against_brute_force(generator: torch.Generator) -> Iterator[list]:
+def brute_force_kl(slit: Slit, facets: int, generator: torch.Generator) -> list[str]:
+    """The table's KL from brute force over the posterior, and the brute force's own noise."""
     exact = ExactLikelihood()
-    cases = [(PAPER_THETA, 0.05), ((-4, 0.15), 0.05)]
-    for theta, sigma in cases:
-        (slit,) = fresh_slits(1, 200, generator, theta=theta, sigma=sigma)[1]
-        ends = exact.infer(slit).sample(4000, generator).quantile(torch.tensor([0.002, 0.998]), 0)
-        a, b = (torch.linspace(low, high, 5) for low, high in ends.T.tolist())
-        first, second = (brute_force(slit, a, b, seed) for seed in (1, 2))
-        tabled = exact.likelihood(slit).log(torch.cartesian_prod(a, b))
-        # The mean of two runs has a quarter of the variance of their difference.
-        figures = (_kl((first + second) / 2, tabled), _kl(first, second) / 4)
-        yield [f"({theta[0]:g}, {theta[1]:.2f})", sigma, *(f"{x:.4f}" for x in figures)]
+    ends = exact.infer(slit).sample(4000, generator).quantile(torch.tensor([0.002, 0.998]), 0)
+    a, b = (torch.linspace(low, high, 5) for low, high in ends.T.tolist())
+    first, second = (brute_force(slit, a, b, seed, facets) for seed in (1, 2))
+    tabled = exact.likelihood(slit).log(torch.cartesian_prod(a, b))
+    # The mean of two runs has a quarter of the variance of their difference.
+    return [f"{x:.4f}" for x in (_kl((first + second) / 2, tabled), _kl(first, second) / 4)]
+
+
+def against_brute_force(generator: torch.Generator) -> Iterator[list]:
+    for theta in (PAPER_THETA, (-4, 0.15)):
+        (slit,) = fresh_slits(1, 200, generator, theta=theta)[1]
+        yield [f"({theta[0]:g}, {theta[1]:.2f})", 0.05, *brute_force_kl(slit, _FACETS, generator)]
 
 
 def against_a_finer_table(generator: torch.Generator) -> Iterator[list]:

@@ -59,13 +59,14 @@ def crowded(generator: torch.Generator) -> Iterator[list]:
     """Slits just short of each limit of the warning about crowding, and one far beyond them."""
     exact, clasp = ctr_sbi.ExactLikelihood(), ctr_sbi.load("clasp")
     cases = [(10, (1, 1)), (50, (0.99, 1)), (250, (0.95, 1)), (500, (0, 0.02)), (400, (0.995, 1))]
+    cases += [(125, (0, 0.02)), (60, (0.95, 1))]
     for pixels, mu in cases:
         row = [pixels, f"{mu[0]} to {mu[1]}"]
         for sigma in (0.05, 0.02):
             slits = fresh_slits(CROWDED_SLITS, pixels, generator, mu=mu, sigma=sigma)[1]
             kl = [divergence(exact.infer(slit), clasp.infer(slit)).kl for slit in slits]
-            row.append(mean_and_error(kl, 3))
-        yield [*row, "yes" if crowding(slits[0].mu, (0, 1)) else "no"]
+            row.append(mean_and_error(kl, 3) + ", warns" * bool(crowding(slits[0], (0, 1))))
+        yield row
 
 
 def main() -> None:
@@ -78,7 +79,7 @@ def main() -> None:
         for slit in fresh_slits(CLASSIFIED_SLITS, 200, generator)[1]
     ]
     print(f"\nsbi's trained C2ST, clasp at 200 pixels: {mean_and_error(scores, 3)}")
-    table(["Pixels", "mu", "KL, sigma 0.05 %", "KL, sigma 0.02 %", "Warns"], crowded(start()))
+    table(["Pixels", "mu", "KL, sigma 0.05 %", "KL, sigma 0.02 %"], crowded(start()))
 
 
 if __name__ == "__main__":

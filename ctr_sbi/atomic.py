@@ -1,6 +1,7 @@
 """Writing a file so that it is either whole or untouched."""
 
 import contextlib
+import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,3 +22,12 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, "utf-8", errors="backslashreplace")
+
+
+def identity(name: str | Path) -> tuple[int, int] | None:
+    """The same for every name of one existing file. "-" is standard input."""
+    try:
+        status = os.fstat(0) if name == "-" else Path(name).expanduser().stat()
+    except (OSError, ValueError, RuntimeError):
+        return None
+    return status.st_dev, status.st_ino

@@ -1,6 +1,5 @@
 """One observed or simulated slit."""
 
-import copy
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -10,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctr_sbi.environment import SentByValue
 from ctr_sbi.errors import InputError, name_pixels, name_rows
 from ctr_sbi.simulators.line import Line, as_line
 
 _COLUMNS = ("mu", "q", "u", "sigma")
 
 
-class Slit:
+class Slit(SentByValue):
     """Line-centre polarization along a slit, held as float64 tensors of one length.
 
     Arguments may be arrays, tensors or astropy Quantities. Plain numbers are in percent (q, u,
@@ -85,9 +85,10 @@ class Slit:
     def __len__(self) -> int:
         return len(self.mu)
 
-    def __getitem__(self, keep: Tensor | slice) -> "Slit":
-        """The pixels picked by a slice, a mask or a tensor of indices."""
-        index = torch.arange(len(self))[keep].reshape(-1)
+    def __getitem__(self, keep: Any) -> "Slit":
+        """The pixels picked by a slice, a mask or indices."""
+        chosen = keep.cpu().numpy() if isinstance(keep, Tensor) else keep
+        index = torch.from_numpy(np.arange(len(self))[chosen].reshape(-1).copy())
         return Slit(
             self.mu[index],
             self.q[index],
@@ -104,12 +105,19 @@ class Slit:
 
     def with_line(self, line: Line | str) -> "Slit":
         """The same pixels, taken as another line or under another atmosphere."""
-        slit = copy.copy(self)
-        slit.line = as_line(line)
+        slit = object.__new__(type(self))
+        vars(slit).update(vars(self), line=as_line(line))
         return slit
 
     def __repr__(self) -> str:
         return f"Slit({name_pixels(len(self))}, mu from {self.mu.min():.3g} to {self.mu.max():.3g})"
+
+
+def runs_in_order(values: np.ndarray) -> bool:
+    """Whether rows follow their neighbours on the Sun, in one slit or several, unshuffled."""
+    directions = np.sign(np.diff(values))
+    # Shuffled rows turn at two in three.
+    return bool(np.count_nonzero(np.diff(directions[directions != 0])) <= len(values) / 4)
 
 
 def join(slits: Sequence[Slit]) -> Slit:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Uniform
 
+from ctr_sbi.environment import as_tensor
+
 
 def flat_prior(*ranges: Sequence[float]) -> Distribution:
     for bounds in ranges:
@@ -26,8 +28,8 @@ def prepare(
         )
     # Half precision cannot resolve the angles, so it is computed in single and cast back.
     theta = theta.to(torch.promote_types(theta.dtype, torch.float32))
-    mu = torch.as_tensor(mu, dtype=theta.dtype, device=theta.device)
-    sigma = torch.as_tensor(sigma, dtype=theta.dtype, device=theta.device)
+    mu = as_tensor(mu, dtype=theta.dtype, device=theta.device)
+    sigma = as_tensor(sigma, dtype=theta.dtype, device=theta.device)
     if mu.ndim not in (1, 2) or (mu.ndim == 2 and len(mu) not in (1, len(theta))):
         raise ValueError(f"mu must be (pixels,) or ({len(theta)}, pixels), not {tuple(mu.shape)}.")
     if theta.isnan().any() or ((theta[:, 1] < 0) | (theta[:, 1] > 1)).any():

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ctr_sbi.environment import as_tensor
+
 from .arguments import add_noise, flat_prior, prepare
 from .curve import Curve
 from .facets import draw_visible_normals, facet_polarization
@@ -76,7 +78,7 @@ class CTR:
         Raises:
             ValueError: For a shape that does not fit, or a value outside its range.
         """
-        given = torch.as_tensor(theta)
+        given = as_tensor(theta)
         theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)
         columns = (*(column[:, None].expand_as(mu) for column in theta.T), mu)
         signal = theta.new_empty(2, mu.numel())

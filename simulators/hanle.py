@@ -15,6 +15,8 @@ import math
 import torch
 from torch import Tensor
 
+from ctr_sbi.environment import as_tensor
+
 CRITICAL_FIELD = 53.42
 """B_H of Lyman-alpha in gauss, for A = 6.265e8 /s and a Lande factor of 4/3."""
 
@@ -138,7 +140,7 @@ def hanle_polarization(
     tensors = [value for value in values if torch.is_tensor(value) and value.is_floating_point()]
     like = max(tensors, key=lambda tensor: tensor.element_size(), default=torch.zeros(()))
     mu, mu_n, chi_n, mu_b, chi_b, field, anisotropy = (
-        torch.as_tensor(value, dtype=like.dtype, device=like.device) for value in values
+        as_tensor(value, dtype=like.dtype, device=like.device) for value in values
     )
     normal = to_observer_frame(unit_vector(mu_n, chi_n), mu)
     direction = to_observer_frame(unit_vector(mu_b, chi_b), mu)

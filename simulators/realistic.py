@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctr_sbi.environment import as_tensor
+
 from .arguments import flat_prior, prepare
 from .atmospheres import Atmospheres
 from .ctr import PARAMETERS
@@ -143,7 +145,7 @@ class RealisticCTR:
             ValueError: For a shape that does not fit, or a value outside its range.
         """
         check_instrument(psf_fwhm, pixel_scale)
-        checked = prepare(torch.as_tensor(theta), mu, sigma, self.parameter_names)
+        checked = prepare(as_tensor(theta), mu, sigma, self.parameter_names)
         given, (theta, mu, sigma) = checked[0], (each.float() for each in checked)
         if not (theta[:, 2].abs() <= 4).all() or not theta[:, 3].isfinite().all():
             raise ValueError("log_length must lie in [-4, 4], and the amplitude be finite.")

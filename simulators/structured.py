@@ -12,6 +12,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ctr_sbi.environment import as_tensor
+
 from .arguments import add_noise, flat_prior, prepare
 from .ctr import PARAMETERS
 from .curve import Curve
@@ -124,7 +126,7 @@ class StructuredCTR:
             pixel_scale: Arcsec a pixel.
         """
         check_instrument(psf_fwhm, pixel_scale)
-        given = torch.as_tensor(theta)
+        given = as_tensor(theta)
         theta, mu, sigma = prepare(given, mu, sigma, self.parameter_names)
         if (theta[:, 2] > 4).any() or not theta[:, 3:].isfinite().all():
             raise ValueError("log_length must be at most 4, and the amplitude and offsets finite.")

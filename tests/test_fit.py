@@ -1,9 +1,10 @@
 import pytest
 import torch
+from scipy import stats
 
 import ctr_sbi
 from ctr_sbi.inference import posterior as posterior_module
-from helpers import SLITS, changed, seeded, share_tolerance, simulate
+from helpers import SLITS, changed, seeded, simulate
 
 
 def spiked(slit):
@@ -30,12 +31,15 @@ def test_correlated_neighbours_point_to_the_other_checkpoint(clasp):
         assert "real-slit" in clasp.infer(each).fit.warnings[-1]
 
 
-@pytest.mark.parametrize(("pixels", "count"), [(1, 50), (10, 200), (200, 200)])
-def test_false_alarms_are_rare(clasp, pixels, count):
+def test_false_alarms_are_as_rare_as_stated(clasp):
+    count = 900
     truths = clasp.simulator.prior.base_dist.icdf(torch.rand(count, 2, generator=seeded()))
-    slits = (simulate(theta, pixels, seed=n + 1) for n, theta in enumerate(truths.tolist()))
-    alarms = sum(posterior.fit.p_value < 0.01 for posterior in clasp.infer_many(slits))
-    assert alarms / count <= 0.01 + share_tolerance(0.01, count)
+    slits = (
+        simulate(theta, (1, 10, 60)[n % 3], seed=n + 1) for n, theta in enumerate(truths.tolist())
+    )
+    alarms = sum(bool(posterior.fit.warnings) for posterior in clasp.infer_many(slits))
+    # The benchmarks state 0.4 % at most; one run in a thousand exceeds this count at that rate.
+    assert alarms <= stats.binom.ppf(0.999, count, 0.004)
 
 
 def test_the_library_checks_the_fit_only_when_asked(clasp, paper_slit, monkeypatch):

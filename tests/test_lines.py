@@ -104,7 +104,7 @@ def test_all_atmospheres_give_five_results_and_one_picture(cli, tmp_path):
     assert list(medians) == [f"FAL-{letter}" for letter in "ACFPX"]
     # FAL-X polarizes twice as much, so the same slit needs a stronger field.
     assert medians["FAL-X"] > medians["FAL-C"] + 0.15
-    assert "costs" in outcome.out and (tmp_path / "out" / "s.png").exists()
+    assert "costs" in outcome.out and (tmp_path / "out" / "s_atmospheres.png").exists()
     assert cli("infer", "s.csv", "--atmosphere", "all", "--checkpoint", "clasp").status == 2
 
 

@@ -1,5 +1,7 @@
 """The ctr-sbi command. Commands import torch only once they run, so --help answers at once."""
 
+import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -29,6 +31,13 @@ commands.add_command(paper.paper)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # Pictures go to files. A backend inherited from a notebook may not even exist here.
+    if "matplotlib" not in sys.modules:
+        os.environ["MPLBACKEND"] = "agg"
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A console's code page may lack the letters of a file's name.
+            stream.reconfigure(errors="backslashreplace")
     try:
         commands(arguments, prog_name="ctr-sbi")
     except InputError as error:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ctr_sbi.atomic import write_text
+from ctr_sbi.atomic import identity, write_text
 from ctr_sbi.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ geometry_options = with_options(
     click.option(
         "--q-reference",
         default="limb",
-        metavar="limb|radial|DEGREES",
+        metavar="limb|radial|north|west|slit|DEGREES",
         help="The file's direction of positive Q; parallel to the limb by default.",
     ),
     click.option("--solar-radius", type=float, metavar="ARCSEC", help="To turn places into mu."),
@@ -128,6 +128,11 @@ def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estima
         line, prior = traits.lines[0], {**trained.metadata["prior"], **(prior or {})}
         curve = line.curve
     return ctr_sbi.ExactLikelihood(method == "factorized", prior=prior, curve=curve, line=line)
+
+
+def protect_inputs(path: Path, *inputs: str | Path | None) -> None:
+    if path.exists() and identity(path) in map(identity, filter(None, inputs)):
+        raise InputError(f"{path} is an input, and is never replaced. Choose another --out.")
 
 
 def write_new(path: Path, text: str, *, overwrite: bool) -> None:

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from ctr_sbi.cli.common import overwrite_option, write_new
-from ctr_sbi.errors import InputError
+from ctr_sbi.cli.common import overwrite_option, protect_inputs, write_new
 
 
 @click.command()
@@ -16,6 +15,5 @@ def curve(atmosphere: Path, out: Path, overwrite: bool) -> None:
     """Compute the centre-to-limb curve of a MULTI atmosphere with hydrogen populations."""
     from ctr_sbi.transfer.record import curve_table
 
-    if out.resolve() == atmosphere.resolve():
-        raise InputError("--out would replace the atmosphere. Choose another name.")
+    protect_inputs(out, atmosphere)
     write_new(out, curve_table(atmosphere), overwrite=overwrite)

@@ -18,6 +18,8 @@ def diagnose(quick: bool, seed: int, out: Path, **options: Any) -> None:
     """Test an estimator on fresh simulations. The status is 1 if it fails."""
     named = any(options[name] for name in ("line", "atmosphere", "curve"))
     estimator = choose_estimator(options, chosen_line(options) if named else None)
+    if (width := options["psf_fwhm"]) is not None and not options["model_grid"]:
+        estimator.domain = estimator.domain.with_psf(width)
     report = ctr_sbi.diagnose(estimator, out, quick=quick, seed=seed)
     click.echo(f"{report.verdict}\nReport: {out / 'report.html'}")
     if not report.passed:

@@ -11,6 +11,7 @@ from ctr_sbi.cli.common import (
     geometry_options,
     line_options,
     overwrite_option,
+    protect_inputs,
     write_new,
 )
 from ctr_sbi.errors import InputError, name_pixels
@@ -51,9 +52,7 @@ def extract(file: str, out: Path, overwrite: bool, **options: Any) -> None:
         raise InputError("--out must name a file such as slit.csv; its picture goes beside it.")
     picture = out.with_suffix(".png")
     for path in (out, picture):
-        inputs = (Path(name).expanduser() for name in (file, options["curve"]) if name)
-        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
-            raise InputError(f"{path} is an input. Choose another --out.")
+        protect_inputs(path, file, options["curve"])
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
     named = {name: options.pop(name) for name in _LINE_OPTIONS}

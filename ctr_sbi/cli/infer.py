@@ -34,7 +34,9 @@ Result = tuple["ctr_sbi.Posterior", Mapping[str, Any]]
 @click.option("--refine", is_flag=True, help="Reweight the draws by the exact likelihood.")
 @click.option("--mcmc", is_flag=True, help="Sample a likelihood with MCMC instead of a grid.")
 @click.option("--sigma", type=float, help="The noise in percent; replaces a noise column.")
-@click.option("--unit", type=click.Choice(["percent", "fraction"]), help="Of the file's values.")
+@click.option(
+    "--unit", type=click.Choice(["percent", "fraction", "stokes"]), help="Of the file's values."
+)
 @click.option("--columns", metavar="ROLE=NAME,...", help="For example mu=1,q=QI,u=UI,sigma=4.")
 @click.option("--angle-unit", type=click.Choice(["deg", "rad"]), help="Of a heliocentric angle.")
 @geometry_options
@@ -53,7 +55,7 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
 
     job, folder, failures = _Inference(options), None, 0
     if out is not None:
-        inputs = [*files, *filter(None, (options["curve"], options["model_grid"]))]
+        inputs = [*files, *(options[name] for name in ("curve", "model_grid", "checkpoint"))]
         given = {k: v for k, v in options.items() if v is not None and v is not False}
         folder = ResultFolder(out, inputs, given, overwrite=options["overwrite"])
     groups = [files] if options["joint"] else [(file,) for file in files]
@@ -69,8 +71,7 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
             continue
         _show(file, results, folder, as_json=as_json, pictures=not options["no_pictures"])
     if folder and failures < len(groups):
-        folder.write_table()
-        click.echo(f"Table of results: {folder.table}", err=as_json)
+        click.echo(f"Table of results: {folder.write_table()}", err=as_json)
     if failures:
         raise SystemExit(2)
 
@@ -118,7 +119,7 @@ class _Inference:
 def _show(
     file: str, results: list[Result], folder: "ResultFolder | None", as_json: bool, pictures: bool
 ) -> None:
-    from ctr_sbi.output.results import result_record
+    from ctr_sbi.output.record import result_record
 
     records = [result_record(file, posterior) for posterior, _ in results]
     several = len(results) > 1
@@ -135,12 +136,12 @@ def _show(
                 click.echo(f"Picture: {click.format_filename(picture)}", err=as_json)
     if several and not as_json:
         click.echo(format_atmospheres(records))
-    if several and folder and pictures:
+    overview = folder.picture_for(file, "_atmospheres") if several and folder else None
+    if overview and pictures:
         from ctr_sbi.plots.comparison import comparison_figure
         from ctr_sbi.plots.style import plot_style, save
 
         posteriors = {r["atmosphere"]: each for r, (each, _) in zip(records, results, strict=True)}
-        picture = folder.picture_for(file)
         with plot_style():
-            save(comparison_figure(posteriors, f"{Path(file).name}: five atmospheres"), picture)
-        click.echo(f"Picture: {click.format_filename(picture)}", err=as_json)
+            save(comparison_figure(posteriors, f"{Path(file).name}: five atmospheres"), overview)
+        click.echo(f"Picture: {click.format_filename(overview)}", err=as_json)

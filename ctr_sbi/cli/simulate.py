@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ctr_sbi.cli.common import SEED, chosen_line, line_options, overwrite_option, write_new
+from ctr_sbi.cli.common import (
+    SEED,
+    chosen_line,
+    line_options,
+    overwrite_option,
+    protect_inputs,
+    write_new,
+)
 from ctr_sbi.errors import InputError
 
 if TYPE_CHECKING:
@@ -54,6 +61,7 @@ def simulate(out: Path, overwrite: bool, **options: Any) -> None:
     """
     from ctr_sbi.output.slit_table import slit_csv
 
+    protect_inputs(out, options["curve"])
     try:
         slit = _simulated(options)
     except ValueError as error:

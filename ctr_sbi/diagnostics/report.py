@@ -13,9 +13,10 @@ from ctr_sbi.diagnostics import checks, page
 from ctr_sbi.diagnostics.classifier import local_test
 from ctr_sbi.diagnostics.groups import ALL, make_groups
 from ctr_sbi.diagnostics.trials import Trials, run_trials
+from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.output.results import line_record
+from ctr_sbi.output.record import line_record
 from ctr_sbi.parameters.box import MOST_GRID_PARAMETERS
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.version import __version__
@@ -35,6 +36,7 @@ class Report:
     record: dict[str, Any]
 
 
+@single_precision
 def diagnose(
     estimator: Estimator, out: str | Path | None = None, *, quick: bool = False, seed: int = 0
 ) -> Report:
@@ -70,7 +72,10 @@ def diagnose(
     trials = run_trials(estimator, slits, _COMPARED[quick], seed)
     groups = make_groups(trials)
     results = checks.run_checks(trials, groups) + local_test(trials, groups, seed)
-    passed, verdict = all(result.passed for result in results), _verdict(results, slits, quick)
+    passed, verdict = (
+        all(result.passed for result in results),
+        _verdict(results, slits, quick, _advice(estimator)),
+    )
     lines = traits_of(estimator.simulator).lines
     record = {
         "format_version": FORMAT_VERSION,
@@ -112,7 +117,7 @@ def _group_record(trials: Trials, mask: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _verdict(results: list[checks.Result], slits: int, quick: bool) -> str:
+def _verdict(results: list[checks.Result], slits: int, quick: bool, advice: str) -> str:
     failures = [result for result in results if not result.passed]
     if not failures:
         caveat = " A quick run finds only large faults: run the full one before you publish."
@@ -125,9 +130,19 @@ def _verdict(results: list[checks.Result], slits: int, quick: bool) -> str:
     where = "over all slits" if ALL in groups else f"for {', '.join(groups[:4])}"
     return (
         f"Failed {where}: do not trust these posteriors{'' if ALL in groups else ' there'}. "
-        f"The checks that failed: {'; '.join(titles)}. Train for longer, or use --method exact "
-        "where it applies."
+        f"The checks that failed: {'; '.join(titles)}. {advice}"
     )
+
+
+def _advice(estimator: Estimator) -> str:
+    has_exact = traits_of(estimator.simulator).exact_likelihood
+    return {
+        "neural": "Train for longer or on a narrower domain"
+        + ", or use --method exact" * has_exact,
+        "factorized": "Factorizing p(q, u) is an approximation; use --method exact",
+        "exact": "One report in a hundred fails by chance; try another --seed",
+        "model-grid": "Add larger maps, and more of them",
+    }.get(estimator.method, "Check the method against its simulator") + "."
 
 
 def _keep_earlier(folder: Path) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctr_sbi.environment import as_tensor
 from ctr_sbi.errors import InputError
 from ctr_sbi.exact.binning import MARGIN, noise_weights, spline_histogram
 from ctr_sbi.simulators import Curve
@@ -83,7 +84,7 @@ def mean_curve(mu: Any, theta: Any, *, curve: Curve | None = None) -> Tensor:
     >>> round(float(mean_curve(0.4, (float("inf"), 0))), 2)
     -0.47
     """
-    mu = torch.as_tensor(mu, dtype=torch.float64)
+    mu = as_tensor(mu, dtype=torch.float64)
     curve = curve or Curve.falc()
     means = [
         _facets(theta, part, curve, _MEAN_POINTS)[0].mean(1) for part in mu.reshape(-1).split(4)
@@ -94,7 +95,7 @@ def mean_curve(mu: Any, theta: Any, *, curve: Curve | None = None) -> Tensor:
 def _facets(theta: Any, mu: Tensor, curve: Curve, count: int) -> tuple[Tensor, Tensor]:
     """Noise-free q and u, each (len(mu), count)."""
     try:
-        checked, mu, _ = prepare(torch.as_tensor(theta).double()[None], mu, 0.0, ("a", "b"))
+        checked, mu, _ = prepare(as_tensor(theta).double()[None], mu, 0.0, ("a", "b"))
     except ValueError as error:
         raise InputError(str(error)) from None
     a, b = checked[0]

@@ -9,6 +9,7 @@ from torch import Tensor
 from ctr_sbi.cache import cached
 from ctr_sbi.densities.density import Density
 from ctr_sbi.densities.surface import Surface
+from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import name_pixels
 from ctr_sbi.exact.convolution import TableSurface
 from ctr_sbi.exact.likelihood import Likelihood
@@ -67,6 +68,7 @@ class ExactLikelihood(Estimator):
     'exact'
     """
 
+    @single_precision
     def __init__(
         self,
         factorized: bool = False,
@@ -80,6 +82,7 @@ class ExactLikelihood(Estimator):
         self._curve = curve
         self.prior = choose_prior(prior, prior_box(simulator), _ALLOWED)
 
+    @single_precision
     def likelihood(self, slit: Slit) -> Likelihood:
         """The paper's estimators for one slit: the maximum, likelihood ratios and the evidence."""
         used, warnings = self._usable(*self._combinable([slit]))
@@ -88,6 +91,9 @@ class ExactLikelihood(Estimator):
 
     def model_for(self, line: Line) -> CTR:
         return _model(line.with_curve(self._curve))
+
+    def sign_evidence(self, slit: Slit) -> float | None:
+        return self._evidence_ratio(slit)
 
     def surface(self, slit: Slit) -> Surface:
         return self.surface_on(self.nodes_for(slit), slit)
@@ -146,6 +152,14 @@ def reference_for(simulator: object, prior: Prior) -> ExactLikelihood | None:
     ):
         return None
     return ExactLikelihood(prior=prior, curve=traits.lines[0].curve, line=traits.lines[0])
+
+
+def for_the_coarse_table(slit: Slit, curve: Curve) -> Slit:
+    """With just enough noise added for the smallest table. It still follows the model exactly."""
+    sigma = slit.sigma.clamp_min(curve.largest_polarization / _LEVELS[0].half_bins)
+    noise = torch.randn(2, len(slit), generator=torch.Generator().manual_seed(0))
+    q, u = torch.stack([slit.q, slit.u]) + noise * (sigma**2 - slit.sigma**2).sqrt()
+    return Slit(slit.mu, q, u, sigma, line=slit.line)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ctr_sbi.densities.density import GridDensity
 from ctr_sbi.densities.surface import Surface
+from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.posterior import as_parameters
 from ctr_sbi.parameters.box import Grid
@@ -21,6 +22,7 @@ class Likelihood:
         self.surface, self._prior = surface, prior
         self.warnings = warnings
 
+    @single_precision
     def log(self, theta: Any) -> Tensor:
         """ln L, (..., 2) -> (...)."""
         theta = as_parameters(theta, self._prior.box.names)
@@ -32,6 +34,7 @@ class Likelihood:
         return self.surface(theta)
 
     @functools.cached_property
+    @single_precision
     def maximum(self) -> Tensor:
         """The (a, b) of the largest likelihood (equation 11), to 1e-7 of the range."""
         grid = GridDensity(self.surface, Prior(self._prior.box)).grid
@@ -51,6 +54,7 @@ class Likelihood:
         return torch.exp(self.log(theta) - self.log(self.maximum if other is None else other))
 
     @functools.cached_property
+    @single_precision
     def log_evidence(self) -> float:
         """ln of the likelihood averaged over the prior."""
         return GridDensity(self.surface, self._prior).log_evidence

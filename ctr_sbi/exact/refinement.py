@@ -5,6 +5,7 @@ import math
 import torch
 
 from ctr_sbi.densities.density import DrawnDensity
+from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import InputError
 from ctr_sbi.exact.estimator import reference_for
 from ctr_sbi.inference.posterior import Posterior
@@ -12,6 +13,7 @@ from ctr_sbi.inference.posterior import Posterior
 LOW_EFFICIENCY = 0.5
 
 
+@single_precision
 def refine(
     posterior: Posterior, draws: int = 20_000, generator: torch.Generator | None = None
 ) -> Posterior:
@@ -52,11 +54,21 @@ def refine(
     density = DrawnDensity(likelihood.surface, prior, log_evidence, theta, weights)
     error = math.sqrt((1 / efficiency - 1) / draws)
     figures = {"efficiency": efficiency, "log_evidence": log_evidence, "log_evidence_error": error}
-    density.details = {"refine": figures}
+    density.details = posterior.details | {"refine": figures}
     warnings = [*likelihood.warnings, *prior.warnings]
+    # Reweighting cannot mend draws that missed a part of the posterior, so earlier doubts stay.
+    warnings += [f"Before refining: {text}" for text in posterior.doubts if text not in warnings]
     if efficiency < LOW_EFFICIENCY:
         warnings.append(
             f"The importance-sampling efficiency is only {efficiency:.1%}: the estimate was poor "
             "for this slit, and its correction is noisy. Use --method exact."
         )
-    return Posterior(density, prior, posterior.slits, posterior.simulator, "refined", warnings)
+    return Posterior(
+        density,
+        prior,
+        posterior.slits,
+        posterior.simulator,
+        "refined",
+        warnings,
+        exact.sign_evidence,
+    )

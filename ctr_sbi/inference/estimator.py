@@ -1,11 +1,13 @@
 """The interface of every method: a slit goes in, a posterior comes out."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 
 from ctr_sbi.densities.density import Density, GridDensity
 from ctr_sbi.densities.surface import Surface
+from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import InputError, name_rows
 from ctr_sbi.inference.posterior import Posterior
 from ctr_sbi.observing.domain import Domain
@@ -19,6 +21,8 @@ from ctr_sbi.slit import Slit, join, numbered
 
 # Noise alone carries a pixel this many sigma beyond the model less than once in 10^7.
 _IMPOSSIBLE = 6.0
+# These many tell the sign of Q wherever it can be told.
+_MOST_PIXELS_FOR_SIGN = 1000
 
 
 class Estimator:
@@ -57,6 +61,7 @@ class Estimator:
     cheap = False
     most_slits = 1
 
+    @single_precision
     def __init__(self, simulator: Simulator, *, prior: PriorChoice = None) -> None:
         self.simulator: Simulator | None = simulator
         self.prior: Prior = choose_prior(prior, prior_box(simulator), prior_box(simulator))
@@ -81,6 +86,7 @@ class Estimator:
         """
         return self.infer_jointly([slit], mcmc=mcmc)
 
+    @single_precision
     def infer_jointly(self, slits: Iterable[Slit], *, mcmc: bool = False) -> Posterior:
         """One posterior for several slits of one line that share their parameters.
 
@@ -107,7 +113,9 @@ class Estimator:
         warnings = [*numbered(doubts), *self.prior.warnings, *cautions, *density.warnings]
         warnings += numbered([self._assumptions(slit) for slit in slits])
         model = self.model_for(slits[0].line)
-        return Posterior(density, self.prior, slits, model, self.method, warnings)
+        return Posterior(
+            density, self.prior, slits, model, self.method, warnings, self.sign_evidence
+        )
 
     def infer_many(self, slits: Iterable[Slit]) -> Iterator[Posterior]:
         """The posterior of each slit in turn. Slits are read lazily, so memory stays bounded."""
@@ -132,6 +140,21 @@ class Estimator:
     def cautions(self, slit: Slit, density: Density) -> list[str]:
         """This method's own reasons to doubt a result."""
         return []
+
+    def sign_evidence(self, slit: Slit) -> float | None:
+        """ln of the evidence for the opposite sign of Q over that for the slit's own, if known."""
+        return None
+
+    def _evidence_ratio(self, slit: Slit) -> float | None:
+        """That, for a method whose surface is a true likelihood, with no constant left out."""
+        if len(self.prior.box) > MOST_GRID_PARAMETERS:
+            return None
+        used = self._usable(slit)[0]
+        used = used[:: math.ceil(len(used) / _MOST_PIXELS_FOR_SIGN)]
+        turned = Slit(used.mu, -used.q, -used.u, used.sigma, psf_fwhm=used.psf_fwhm, line=used.line)
+        with torch.no_grad():
+            opposite, own = (GridDensity(self.surface(each), self.prior) for each in (turned, used))
+        return opposite.log_evidence - own.log_evidence
 
     def model_for(self, line: Line) -> Simulator | None:
         """The simulator behind a posterior in this line. Another line than its own is refused."""

@@ -17,6 +17,8 @@ from ctr_sbi.simulators import Traits
 from ctr_sbi.slit import numbered
 
 ALARM = 0.01
+# Odds of 55 to 1. A sound slit reaches them far less often than once in 55.
+_REVERSED = 4.0
 # The fitted tails mean nothing further out.
 _SMALLEST_P = 1e-12
 _FEWEST_FOR_NEIGHBOURS = 8
@@ -30,14 +32,19 @@ class Fit:
         p_value: Below 0.01 the model does not describe the slit. None if nothing could be run.
         checks: The p-value of each kind of fault, allowing for how many were tried.
         warnings: What is off, and what to do.
+        sign_evidence: ln of the evidence for the opposite sign of Q over that for the given one,
+            where a likelihood is known.
     """
 
     p_value: float | None
     checks: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    sign_evidence: float | None = None
 
 
-def check_fit(predictions: Sequence[Prediction], traits: Traits) -> Fit:
+def check_fit(
+    predictions: Sequence[Prediction], traits: Traits, sign_evidence: float | None
+) -> Fit:
     """For several slits, the worst of each check, allowing for their number."""
     if not predictions:
         reason = "The fit was not checked: that runs the checkpoint's own simulator code. "
@@ -45,7 +52,15 @@ def check_fit(predictions: Sequence[Prediction], traits: Traits) -> Fit:
     fits = [_check_slit(prediction, traits, len(predictions)) for prediction in predictions]
     names = dict.fromkeys(name for fit in fits for name in fit.checks)
     checks = {name: min(fit.checks.get(name, 1.0) for fit in fits) for name in names}
-    return Fit(min(checks.values()), checks, numbered([fit.warnings for fit in fits]))
+    warnings = numbered([fit.warnings for fit in fits])
+    # Correlated pixels, counted as independent, would exaggerate that evidence.
+    if (sign_evidence or 0) > _REVERSED and checks.get("correlation", 1) >= ALARM:
+        warnings.append(
+            f"The sign of Q may be reversed: ln evidence favours the opposite one by "
+            f"{sign_evidence:.1f}. If your positive Q is perpendicular to the limb, give "
+            "--q-reference radial."
+        )
+    return Fit(min(checks.values()), checks, warnings, sign_evidence)
 
 
 def _check_slit(prediction: Prediction, traits: Traits, slits: int) -> Fit:

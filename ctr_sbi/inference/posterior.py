@@ -2,24 +2,25 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ctr_sbi.densities.density import Density
+from ctr_sbi.environment import SentByValue, as_tensor, single_precision
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.fit import Fit, check_fit
 from ctr_sbi.inference.prediction import Prediction
 from ctr_sbi.inference.summary import Summary, summarize
 from ctr_sbi.parameters.prior import Prior
-from ctr_sbi.simulators import Simulator
+from ctr_sbi.simulators import Simulator, Traits
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit, join
 
 
-class Posterior:
+class Posterior(SentByValue):
     """A normalized density over the parameters, given the data. Estimators make it.
 
     Attributes:
@@ -32,6 +33,7 @@ class Posterior:
         density: How it is held: on a grid, as draws, or as a network's output.
         prior: The prior; `prior.box.ranges` gives each parameter's range.
         simulator: The model, or None if it was not loaded.
+        doubts: Those of its warnings that come from the estimator.
         traits: What the model says of itself.
 
     >>> import ctr_sbi
@@ -49,16 +51,21 @@ class Posterior:
         simulator: Simulator | None,
         method: str,
         warnings: Sequence[str],
+        sign_evidence: Callable[[Slit], float | None] | None = None,
     ) -> None:
         self.parameter_names = prior.box.names
         self.slits, self.method = tuple(slits), method
         self.slit = slit = join(slits)
-        self.traits = traits_of(simulator)
-        self.line = self.traits.line_like(slit.line)
+        self.line = traits_of(simulator).line_like(slit.line)
         self.details: dict[str, dict[str, float]] = dict(density.details)
         self.density, self.prior, self.simulator = density, prior, simulator
-        self._warnings = [*slit.warnings, *warnings]
+        self.doubts, self._sign_evidence = list(warnings), sign_evidence
 
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.simulator)
+
+    @single_precision
     def log_prob(self, theta: Any) -> Tensor:
         """The log density.
 
@@ -74,6 +81,7 @@ class Posterior:
         theta = as_parameters(theta, self.parameter_names)
         return self.density.log_prob(theta.cpu()).to(theta)
 
+    @single_precision
     def sample(
         self, count: int | Sequence[int], generator: torch.Generator | None = None
     ) -> Tensor:
@@ -106,9 +114,10 @@ class Posterior:
     @property
     def warnings(self) -> list[str]:
         """Reasons for caution, apart from those of `fit`."""
-        return self._warnings + self._summary[1]
+        return [*self.slit.warnings, *self.doubts, *self._summary[1]]
 
     @functools.cached_property
+    @single_precision
     def predictions(self) -> list[Prediction]:
         """Each slit beside slits simulated from this posterior; none without a simulator."""
         if self.simulator is None:
@@ -116,11 +125,14 @@ class Posterior:
         return [Prediction(self.density, self.simulator, slit) for slit in self.slits]
 
     @functools.cached_property
+    @single_precision
     def fit(self) -> Fit:
         """Whether the model describes this slit at all. Computed when first read."""
-        return check_fit(self.predictions, self.traits)
+        evidence = self._sign_evidence(self.slit) if self._sign_evidence else None
+        return check_fit(self.predictions, self.traits, evidence)
 
     @functools.cached_property
+    @single_precision
     def _summary(self) -> tuple[Summary, list[str]]:
         with torch.no_grad():
             return summarize(self.density, self.prior, self.traits, self.slits[0])
@@ -131,7 +143,7 @@ class Posterior:
 
 
 def as_parameters(theta: Any, names: Sequence[str]) -> Tensor:
-    theta = torch.as_tensor(theta)
+    theta = as_tensor(theta)
     if theta.shape[-1:] != (len(names),):
         raise InputError(
             f"theta must have shape (..., {len(names)}) for ({', '.join(names)}), "

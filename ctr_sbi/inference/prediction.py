@@ -10,7 +10,7 @@ from ctr_sbi.observing.lattice import on_lattice
 from ctr_sbi.observing.setups import Setups
 from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.protocol import traits_of
-from ctr_sbi.slit import Slit
+from ctr_sbi.slit import Slit, runs_in_order
 
 # A budget of about 10 ms for the replicates, and the bounds on their number.
 _SIMULATED_PIXELS = 60_000
@@ -59,12 +59,9 @@ def _replicate(
 
 def _in_order(slit: Slit) -> Slit:
     """Neighbours next to each other, in the same direction however the rows were written."""
-    if slit.position is not None:
-        order = slit.position.argsort(stable=True)
-    elif slit.mu.diff().abs().sum() <= 2.5 * (slit.mu.max() - slit.mu.min()):
-        order = torch.arange(len(slit))
-    else:
-        order = slit.mu.argsort(stable=True)
+    place = slit.mu if slit.position is None else slit.position
+    # Sorting would interleave two slits that follow each other, and hide their correlation.
+    order = torch.arange(len(slit)) if runs_in_order(place.numpy()) else place.argsort(stable=True)
     if slit.mu[order[0]] > slit.mu[order[-1]]:
         order = order.flip(0)
     if len(order) > _MOST_PIXELS:

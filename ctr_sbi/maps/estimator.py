@@ -46,6 +46,9 @@ class ModelGrid(Estimator):
             )
         return MapSurface(self._maps, slit)
 
+    def sign_evidence(self, slit: Slit) -> float | None:
+        return self._evidence_ratio(slit)
+
     def cautions(self, slit: Slit, density: Density) -> list[str]:
         warnings = []
         samples = np.quantile([each.samples for each in self._maps.histograms(slit.sigma)], 0.1)

@@ -78,6 +78,10 @@ class SummedNetwork(Network):
             self._psi_on = {grid: psi} if grid is grid.box.grid else self._psi_on
         return psi
 
+    def __getstate__(self) -> dict[str, object]:
+        # Megabytes that are quick to compute again.
+        return {**super().__getstate__(), "_psi_on": {}}
+
     def surface(self, slit: Slit) -> Surface:
         total = sum(self.hidden(*part).sum(0) for part in pixel_passes(slit))
         return _SummedSurface(self, len(slit) * self.project(total / len(slit)))

@@ -6,7 +6,9 @@ from typing import Any
 
 from ctr_sbi.densities.density import Density
 from ctr_sbi.densities.surface import Surface
+from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import InputError
+from ctr_sbi.exact.estimator import for_the_coarse_table, reference_for
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.networks.kinds import build_network
 from ctr_sbi.networks.network import Network
@@ -58,6 +60,13 @@ class NeuralEstimator(Estimator):
     def joint_density(self, slits: Sequence[Slit]) -> Density:
         return self._network.joint_density(slits)
 
+    def sign_evidence(self, slit: Slit) -> float | None:
+        # A posterior network knows the likelihood only up to a factor that depends on the slit.
+        exact = reference_for(self.simulator, self.prior)
+        if exact is None:
+            return None
+        return exact.sign_evidence(for_the_coarse_table(slit, exact.model_for(slit.line).curve))
+
     def cautions(self, slit: Slit, density: Density) -> list[str]:
         has_exact, cautions = traits_of(self.simulator).exact_likelihood, []
         if excesses := self.domain.excesses(slit):
@@ -70,7 +79,7 @@ class NeuralEstimator(Estimator):
                 f"This slit is outside the range on which {self.name} was validated: "
                 f"{'; '.join(excesses)}. {remedy}"
             )
-        if has_exact and (crowded := crowding(slit.mu, self.domain.mu)):
+        if has_exact and (crowded := crowding(slit, self.domain.mu)):
             cautions.append(
                 f"{crowded}. The errors of {self.name} add up there, and its intervals may miss "
                 "the truth. Use --method exact."
@@ -78,6 +87,7 @@ class NeuralEstimator(Estimator):
         return cautions + self._doubts
 
 
+@single_precision
 def load(
     checkpoint: str | Path = "clasp", *, prior: PriorChoice = None, trust_simulator: bool = False
 ) -> NeuralEstimator:

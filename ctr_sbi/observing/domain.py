@@ -1,6 +1,6 @@
 """The slits that an estimator is trained and validated on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.observing.lattice import on_lattice
@@ -40,6 +40,17 @@ class Domain:
     @property
     def correlated(self) -> bool:
         return self.psf_fwhm is not None
+
+    def with_psf(self, width: float) -> "Domain":
+        """Only the instruments with this PSF, in arcsec."""
+        if not (self.psf_fwhm and self.pixel_scale):
+            raise InputError(
+                "This estimator takes independent pixels, so --psf-fwhm has no effect."
+            )
+        if not self.psf_fwhm[0] <= width <= self.psf_fwhm[1]:
+            raise InputError("--psf-fwhm must lie within {:g} to {:g} here.".format(*self.psf_fwhm))
+        finest = max(self.pixel_scale[0], width / self.psf_pixels[1] if self.psf_pixels else 0)
+        return replace(self, psf_fwhm=(width, width), pixel_scale=(finest, self.pixel_scale[1]))
 
     def excesses(self, slit: Slit) -> list[str]:
         """What about this slit lies outside, a phrase for each."""

@@ -1,82 +1,51 @@
-"""Results as records and files. Nothing is replaced unless asked, and an input never."""
+"""A folder of results. Nothing is replaced unless asked, an input never, and no row is lost."""
 
+import contextlib
 import csv
+import hashlib
 import io
 import itertools
 import json
-import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+from filelock import FileLock
 
-from ctr_sbi.atomic import write_text
+from ctr_sbi.atomic import identity, write_text
 from ctr_sbi.inference.posterior import Posterior
-from ctr_sbi.simulators import Line
+from ctr_sbi.output.record import LINE_KEYS, strict, table_row
 from ctr_sbi.version import __version__
 
 FORMAT_VERSION = 1
 DRAWS = 2000
 # Between the names of the files of one joint result.
 JOINER = " + "
-_LINE_KEYS = ("line", "atmosphere", "critical_field")
 _ENDINGS = (".json", "_draws.csv", ".png")
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 _NOT_TEXT = re.compile(r"\s*[=+\-@].*|[\t\r].*|[\d\s.,:/eE%-]+", re.S)
-
-
-def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
-    """One slit's result as strict JSON: an infinite value is None."""
-    slit, fit = posterior.slit, posterior.fit
-    return _finite(
-        {
-            "file": file,
-            "method": posterior.method,
-            **line_record(posterior.line),
-            "pixels": len(slit),
-            **({"slits": len(posterior.slits)} if len(posterior.slits) > 1 else {}),
-            "dropped": sum(slit.dropped.values()),
-            "dropped_reasons": slit.dropped,
-            "notes": slit.notes,
-            "warnings": posterior.warnings + fit.warnings,
-            "fit": {"p_value": fit.p_value, "checks": fit.checks},
-            "parameters": posterior.summary(),
-            **posterior.details,
-        }
-    )
-
-
-def line_record(line: Line | None) -> dict[str, Any]:
-    """The atmosphere is None for a curve of the user's own."""
-    values = (None,) * 3 if line is None else (line.name, line.atmosphere, line.critical_field)
-    return dict(zip(_LINE_KEYS, values, strict=True))
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    if isinstance(value, float):
-        return float(f"{value:.7g}") if math.isfinite(value) else None
-    return value
 
 
 class ResultFolder:
     """The files of one call. The version, the checkpoint and the options go into them."""
 
     def __init__(
-        self, folder: Path, inputs: Iterable[str], options: Mapping[str, Any], *, overwrite: bool
+        self,
+        folder: Path,
+        inputs: Iterable[str | None],
+        options: Mapping[str, Any],
+        *,
+        overwrite: bool,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._folder, self._overwrite = folder, overwrite
-        self._options = _finite(options)
-        self._reserved = {_identity(Path(name).expanduser()) for name in inputs}
+        self._folder, self._overwrite, self._options = folder, overwrite, strict(options)
+        self._inputs = set(map(identity, filter(None, inputs))) - {None}
+        self._claimed: set[str] = set()
         self._next_number: dict[str, int] = {}
         self._rows: list[dict[str, Any]] = []
-        (self.table,) = self._claim("results", (".csv",))
 
     def add(
         self,
@@ -86,31 +55,67 @@ class ResultFolder:
         tag: str = "",
     ) -> Path:
         """Write the summary and the draws, and return the path reserved for the picture."""
-        summary, draws, picture = self._claim(_stem(record["file"]) + tag, _ENDINGS)
         provenance = self._provenance(checkpoint)
-        write_text(summary, json.dumps({**record, **provenance}, indent=1) + "\n")
-        theta = posterior.sample(DRAWS, torch.Generator().manual_seed(0)).tolist()
-        numbers = ([f"{value:.6g}" for value in row] for row in theta)
-        write_text(draws, _csv([map(_as_text, posterior.parameter_names), *numbers]))
-        made_by = {key: provenance[key] for key in ("checkpoint", "checkpoint_sha256")}
-        line = {key: record[key] for key in _LINE_KEYS}
-        self._rows.append(_flattened(record) | {"summary": summary.name} | made_by | line)
+        with self._turn():
+            summary, draws, picture = self._claim(_stem(record["file"]) + tag, _ENDINGS)
+            # An earlier picture would not show these numbers.
+            picture.unlink(missing_ok=True)
+            write_text(summary, json.dumps({**record, **provenance}, indent=1) + "\n")
+        theta = posterior.sample(DRAWS, torch.Generator().manual_seed(0)).numpy()
+        line = ",".join(["%.6g"] * theta.shape[1]) + "\n"
+        header = _csv([map(_as_text, posterior.parameter_names)])
+        write_text(draws, header + line * DRAWS % tuple(theta.ravel().tolist()))
+        self._add_row(table_row(record) | {"summary": summary.name}, provenance)
         return picture
 
-    def picture_for(self, file: str) -> Path:
-        """A path for one more picture of this input."""
-        return self._claim(_stem(file), (".png",))[0]
+    def picture_for(self, file: str, tag: str) -> Path:
+        """A free path for one more picture of this input."""
+        (picture,) = self._claim(_stem(file) + tag, (".png",))
+        picture.unlink(missing_ok=True)
+        return picture
 
     def add_failure(self, file: str, message: str) -> None:
-        self._rows.append({"file": file, "error": message})
+        self._add_row({"file": file, "error": message}, self._provenance({}))
 
-    def write_table(self) -> None:
-        common = self._provenance({}) | {"options": json.dumps(self._options)}
-        last = ["error", *common, *_LINE_KEYS]
-        names = [*dict.fromkeys(name for row in self._rows for name in row if name not in last)]
-        names += last
-        rows = [[{**common, **row}.get(name) for name in names] for row in self._rows]
-        write_text(self.table, _csv([map(_as_text, names), *(map(_as_text, row) for row in rows)]))
+    def write_table(self) -> Path:
+        """A row for each input. Of a table that it replaces, it keeps the rows that still hold."""
+        with self._turn():
+            (path,) = self._claim("results", (".csv",))
+            rows = [*self._standing_rows(path), *self._rows]
+            last = ["error", *self._provenance({}), *LINE_KEYS]
+            names = [
+                *dict.fromkeys(name for row in rows for name in row if name not in last),
+                *last,
+            ]
+            write_text(path, _csv([names, *(map(row.get, names) for row in rows)]))
+        return path
+
+    def _add_row(self, row: Mapping[str, Any], provenance: Mapping[str, Any]) -> None:
+        cells = {**row, **provenance, "options": json.dumps(self._options)}
+        self._rows.append({_as_text(name): _as_text(cell) for name, cell in cells.items()})
+
+    def _standing_rows(self, table: Path) -> list[dict[str, Any]]:
+        try:
+            rows = list(csv.DictReader(io.StringIO(table.read_text("utf-8-sig", "replace"))))
+        except (OSError, csv.Error):
+            return []
+        replaced = {row.get("summary") for row in self._rows}
+        return [
+            {name: cell for name, cell in row.items() if name is not None}
+            for row in rows
+            if "format_version" in row
+            and row.get("summary") not in replaced
+            and (self._folder / str(row.get("summary")).removeprefix("'")).is_file()
+        ]
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Runs that share the folder take turns at choosing names. The lock lies outside it."""
+        name = hashlib.sha256(str(identity(self._folder)).encode()).hexdigest()[:16]
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError, NotImplementedError):
+                stack.enter_context(FileLock(Path(tempfile.gettempdir()) / f"ctr-sbi-{name}.lock"))
+            yield
 
     def _provenance(self, checkpoint: Mapping[str, Any]) -> dict[str, Any]:
         return {
@@ -129,34 +134,20 @@ class ResultFolder:
             if all(map(self._is_free, paths)):
                 break
         self._next_number[stem + endings[0]] = number + 1
-        self._reserved.update(map(_identity, paths))
+        # Some file systems ignore the case of letters.
+        self._claimed.update(path.name.casefold() for path in paths)
         return paths
 
     def _is_free(self, path: Path) -> bool:
-        return _identity(path) not in self._reserved and (self._overwrite or not path.exists())
+        if path.name.casefold() in self._claimed:
+            return False
+        return not path.exists() or (self._overwrite and identity(path) not in self._inputs)
 
 
 def _stem(file: str) -> str:
     if JOINER in file and not Path(file).exists():
         return "joint"
     return "stdin" if file == "-" else Path(file.removesuffix(".gz")).stem[:100]
-
-
-def _identity(path: Path) -> str:
-    # Some file systems ignore the case of letters.
-    return str(path.resolve()).casefold()
-
-
-def _flattened(record: Mapping[str, Any]) -> dict[str, Any]:
-    row = {key: record[key] for key in ("file", "method", "pixels", "dropped")}
-    row["fit_p_value"] = record["fit"]["p_value"]
-    for name, summary in record["parameters"].items():
-        limited = "limit" in summary
-        row |= {f"{name}_{key}": None if limited else summary[key] for key in ("mode", "median")}
-        for level in (68, 95):
-            low, high = summary[f"interval_{level}"]
-            row |= {f"{name}_low_{level}": low, f"{name}_high_{level}": high}
-    return row | {"warnings": " ".join(record["warnings"])}
 
 
 def _as_text(cell: Any) -> Any:

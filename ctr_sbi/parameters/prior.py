@@ -1,13 +1,20 @@
 """Priors: a box, flat or weighted by torch distributions."""
 
+import contextlib
 import functools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+)
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.parameters.box import MOST_GRID_PARAMETERS, Box, Grid
@@ -109,28 +116,60 @@ def choose_prior(choice: PriorChoice, default: Box, allowed: Box) -> Prior:
 
 
 def _bounds(distribution: Distribution, low: Tensor, high: Tensor) -> list[list[float]]:
-    support: Any = distribution.support
+    ends = zip(_support(distribution), (low, high), strict=True)
+    chosen = [torch.where(end.isfinite(), end, default).flatten() for end, default in ends]
+    return torch.stack(chosen, 1).tolist()
+
+
+def _support(distribution: Any) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value that it allows; infinite where it does not say."""
+    if isinstance(distribution, Independent):
+        return _support(distribution.base_dist)
+    if isinstance(distribution, MixtureSameFamily):
+        parts = distribution.component_distribution
+        shape, axis = parts.batch_shape + parts.event_shape, len(parts.batch_shape) - 1
+        low, high = (end.expand(shape) for end in _support(parts))
+        return low.amin(axis), high.amax(axis)
+    if type(distribution) is TransformedDistribution:
+        # torch reports the range of the last transform, not that of the transformed values.
+        shape = distribution.base_dist.batch_shape + distribution.base_dist.event_shape
+        ends = torch.stack([end.expand(shape) for end in _support(distribution.base_dist)])
+        for transform in distribution.transforms:
+            ends = transform(ends).double()
+        return ends.amin(0).nan_to_num(-math.inf, math.inf, -math.inf), ends.amax(0).nan_to_num(
+            math.inf, math.inf, -math.inf
+        )
+    support: Any = None
+    with contextlib.suppress(NotImplementedError):
+        support = distribution.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    ends = []
-    for side, default in (("lower_bound", low), ("upper_bound", high)):
-        end = torch.as_tensor(getattr(support, side, math.inf), dtype=torch.float64)
-        ends.append(torch.where(end.isfinite(), end, default).flatten())
-    return torch.stack(ends, 1).tolist()
+    stated = vars(support) if support is not None else {}
+    low, high = stated.get("lower_bound", -math.inf), stated.get("upper_bound", math.inf)
+    return torch.as_tensor(low).double(), torch.as_tensor(high).double()
 
 
 def _log_prob_anywhere(distribution: Distribution, values: Tensor) -> Tensor:
     """A distribution's log density, without its error for values outside the support."""
-    event_axes = len(distribution.batch_shape) + len(distribution.event_shape)
-    joint = event_axes > 0 and math.prod(distribution.batch_shape + distribution.event_shape) > 1
-    flat = values.flatten(0, -2) if joint and values.ndim > 1 else values
-    flat = (flat.view(-1, values.shape[-1]) if joint else flat.reshape(-1)).float()
-    support = distribution.support
-    assert support is not None
-    inside = support.check(flat).view(len(flat), -1).all(1)
+    joint = math.prod(distribution.batch_shape + distribution.event_shape) > 1
+    flat = values.reshape(-1, values.shape[-1] if joint else 1).float()
+    low, high = (end.flatten() for end in _support(distribution))
+    inside = ((flat >= low) & (flat <= high)).all(1)
+    # Some distributions refuse the very ends of their support.
+    margin = (1e-6 * (high - low)).nan_to_num(posinf=1e-9)
+    flat = flat.clamp((low + margin).float(), (high - margin).float())
     result = flat.new_full((len(flat),), -math.inf)
     if inside.any():
+        scalar = not (distribution.batch_shape or distribution.event_shape)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*does not define `support`")
+                found = distribution.log_prob(flat[inside, 0] if scalar else flat[inside])
+        except (ValueError, NotImplementedError) as error:
+            raise InputError(
+                f"The prior cannot be evaluated over its range: {error!s:.200}"
+            ) from None
         result[inside] = (
-            distribution.log_prob(flat[inside]).float().view(int(inside.sum()), -1).sum(1)
+            found.float().view(int(inside.sum()), -1).sum(1).nan_to_num(-math.inf, neginf=-math.inf)
         )
     return result.view(values.shape[:-1] if joint else values.shape)

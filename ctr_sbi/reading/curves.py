@@ -1,21 +1,27 @@
 """A user's centre-to-limb curve."""
 
+import os
 from typing import Any
 
 import numpy as np
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.reading import units
+from ctr_sbi.reading.missing import masked
 from ctr_sbi.simulators import Curve
 from ctr_sbi.tables.formats import read_table
 from ctr_sbi.tables.names import assign_roles, list_names
+from ctr_sbi.tables.table import Column, RawTable
 
-# What the largest |Q/I| of a curve can be, in percent; a factor of 100 leaves the range.
-_POSSIBLE_PEAK = (0.05, 5.0)
+# What the largest |Q/I| of a curve can be, in percent. From 0.01 to 0.06, a number without a unit
+# could be a weak curve in percent or a strong one as a fraction.
+_POSSIBLE_PEAK = (0.01, 6.0)
+# Beyond the 11.7 % of pure scattering, so a fill value or a wrong unit.
+_IMPOSSIBLE_PEAK = 30.0
 
 
 def read_curve(source: Any) -> Curve:
-    """Read a table with the columns mu and Q/I, in any format that `read_slit` takes.
+    """Read a table with the columns mu and Q/I (or I and Q), in any format that `read_slit` takes.
 
     Q/I is that of an unmagnetized plane-parallel atmosphere, positive parallel to the limb.
 
@@ -37,15 +43,39 @@ def read_curve(source: Any) -> Curve:
         roles = assign_roles(table.columns, {})
         if not {"mu", "q"} <= roles.keys():
             raise InputError(f"A curve needs the columns mu and Q/I: {list_names(table.columns)}.")
-        mu, q = roles["mu"].numbers(), roles["q"].numbers()
-        return Curve(mu, q * (units.declared_factor(roles["q"], None) or _inferred_factor(q)))
+        roles = masked(roles, table.columns, [])
+        q = _in_percent(roles, table)
+        if (np.abs(q) > _IMPOSSIBLE_PEAK).any():
+            raise InputError(
+                f"Q/I reaches {np.nanmax(np.abs(q)):g} %. Check the unit and fill values."
+            )
+        return Curve(roles["mu"].numbers(), q)
     except ValueError as error:
-        raise InputError(f"{source if isinstance(source, str) else 'Curve'}: {error}") from None
+        named = isinstance(source, str | os.PathLike)
+        raise InputError(f"{source if named else 'Curve'}: {error}") from None
 
 
-def _inferred_factor(q: np.ndarray) -> float:
-    peak = np.abs(q[np.isfinite(q)]).max(initial=0)
-    for factor in units.TO_PERCENT.values():
-        if _POSSIBLE_PEAK[0] <= peak * factor < _POSSIBLE_PEAK[1]:
-            return factor
-    raise InputError(f"Q/I peaks at {peak:g}; name its unit in the header, as in Q/I [%].")
+def _in_percent(roles: dict[str, Column], table: RawTable) -> np.ndarray:
+    q, intensity = roles["q"], roles.get("i")
+    stated = units.stated_units(table.preamble)
+    if intensity is not None and len(intensity.numbers()) == len(q.numbers()):
+        # A flat atmosphere has no U, but the test of the columns' meaning wants one.
+        no_u = Column(q.name.replace("Q", "U").replace("q", "u"), 0 * q.values, q.unit)
+        try:
+            if units.are_stokes({"i": intensity, "q": q, "u": no_u}, None, table):
+                return 100 * q.values / np.where(intensity.values > 0, intensity.values, np.nan)
+        except InputError:
+            raise InputError(
+                f"{q.name!r} could be a ratio or Stokes Q. Call it Q/I, or Stokes Q."
+            ) from None
+    if factor := units.declared_factor(q, None):
+        return q.numbers() * factor
+    peak = np.abs(q.numbers()[np.isfinite(q.values)]).max(initial=0)
+    possible = {
+        name
+        for name, factor in units.TO_PERCENT.items()
+        if units.within(peak * factor, _POSSIBLE_PEAK)
+    }
+    if len(possible := possible & stated or possible) != 1:
+        raise InputError(f"Q/I peaks at {peak:g}; name its unit in the header, as in Q/I [%].")
+    return q.values * units.TO_PERCENT[possible.pop()]

@@ -1,15 +1,45 @@
 """Dropping the pixels that a table marks as missing, and counting them."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ctr_sbi.errors import InputError, name_rows
+from ctr_sbi.tables.names import plain, split_unit
 from ctr_sbi.tables.table import Column
 
 _FILL_VALUES = (-99, -99.9, -99.99, -200, -999, -999.9, -999.99, -9999, -32768, 99, 999, 9999)
 _HUGE = 1e20
+_FLAGS = ("flag", "flags", "quality", "good", "valid")
+
+
+def masked(
+    roles: dict[str, Column], columns: Sequence[Column], warnings: list[str]
+) -> dict[str, Column]:
+    """With NaN wherever a mask column is set: NAME.mask for one column, and mask or bad for q."""
+    roles = dict(roles)
+    for mask in columns:
+        name = plain(mask.name)
+        if name in _FLAGS and (mask.fault or len(np.unique(mask.values)) > 1):
+            warnings.append(
+                f"The column {mask.name!r} was not used. Call it mask if 1 marks bad rows."
+            )
+        for role, column in roles.items():
+            stems = {plain(column.name), plain(split_unit(column.name)[0])}
+            own = any(name in (f"{stem}mask", f"mask{stem}") for stem in stems)
+            general = role == "q" and name in ("mask", "masked", "bad")
+            if not (own or general) or column.fault:
+                continue
+            bad = np.nan_to_num(mask.numbers()) != 0
+            if len(bad) != len(column.values) or (general and bad.mean() > 0.5):
+                raise InputError(
+                    f"The column {mask.name!r} must have a value for each row: 1 where it is bad, "
+                    "and 0 for the good majority. Turn it round, or remove it."
+                )
+            roles[role] = replace(column, values=np.where(bad, np.nan, column.values))
+    return roles
 
 
 class Pixels:

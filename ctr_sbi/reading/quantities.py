@@ -8,6 +8,7 @@ from ctr_sbi.errors import InputError
 
 # Spellings that astropy lacks, in lower case and without a plural s.
 _SPELLINGS = {"a": "Angstrom", "å": "Angstrom", "ang": "Angstrom", "aa": "Angstrom"}
+_SPELLINGS |= dict.fromkeys(("rsun", "r_sun", "solrad"), "solRad")
 _SPELLINGS |= {"angstrom": "Angstrom", "asec": "arcsec", '"': "arcsec", "″": "arcsec", "°": "deg"}
 
 

@@ -7,7 +7,10 @@ import numpy as np
 
 from ctr_sbi.errors import InputError, positive
 from ctr_sbi.reading import geometry, statements, units
-from ctr_sbi.reading.missing import Pixels
+from ctr_sbi.reading.frame import to_limb_frame
+from ctr_sbi.reading.missing import Pixels, masked
+from ctr_sbi.reading.observer import Observer
+from ctr_sbi.reading.positions import positions
 from ctr_sbi.simulators import Line
 from ctr_sbi.slit import Slit
 from ctr_sbi.tables.formats import read_table
@@ -23,7 +26,7 @@ def read_slit(
     sigma: float | None = None,
     unit: str | None = None,
     columns: ColumnChoice = None,
-    q_reference: str | float = "limb",
+    q_reference: Any = "limb",
     angle_unit: str | None = None,
     solar_radius: Any = None,
     date: Any = None,
@@ -35,16 +38,18 @@ def read_slit(
     """Read one slit from a table of line-centre values.
 
     Args:
-        source: A path ("-" is standard input) or an open file: delimited text, ECSV, a FITS
-            table, npz or an IDL save file. Or an astropy Table, a DataFrame or a mapping.
+        source: A path ("-" is standard input) or an open file: delimited text, a table that
+            astropy writes, npz or an IDL save file. Or HDUs, an astropy Table, a DataFrame or a
+            mapping.
         sigma: The noise in percent, whatever the file's unit. It replaces a noise column.
-        unit: "percent" or "fraction", for a file that does not say.
+        unit: "percent", "fraction" or "stokes", for a file that does not say.
         columns: Roles to column names or numbers from 1, as {"q": "QI"} or "mu=1,q=2,u=3".
         q_reference: The file's positive Q: "limb", "radial", or degrees from the limb's
-            tangent, counted towards the file's positive U.
+            tangent (one, or one a row), counted towards the file's positive U. With x and y also
+            "north", "west" or "slit", perhaps plus degrees counter-clockwise, as in "north+30".
         angle_unit: "deg" or "rad", for a heliocentric angle without a unit.
         solar_radius: Apparent radius in arcsec, for mu from x and y or a distance to the limb.
-        date: An ISO date, from which that radius is computed.
+        date: From which that radius is computed, unless the header states a radius or distance.
         pixel_scale: Arcsec a row, for a file without positions.
         psf_fwhm: Width of the point-spread function in arcsec.
         extension: Name or number of the FITS extension, where several hold a slit.
@@ -60,35 +65,46 @@ def read_slit(
     Slit(2 pixels, mu from 0.3 to 0.5)
     """
     sigma, pixel_scale = positive("--sigma", sigma, "%"), positive("--pixel-scale", pixel_scale)
-    if unit not in (None, *units.TO_PERCENT) or angle_unit not in (None, "deg", "rad"):
-        raise InputError('unit must be "percent" or "fraction", and angle_unit "deg" or "rad".')
+    if unit not in (None, *units.UNITS) or angle_unit not in (None, "deg", "rad"):
+        raise InputError(f"unit must be one of {units.UNITS}, and angle_unit deg or rad.")
     chosen = parse_choice(columns)
     try:
         with np.errstate(all="ignore"):
             table = read_table(source, chosen, extension)
-            roles = assign_roles(table.columns, chosen)
+            warnings, observer = table.warnings, Observer(solar_radius, date, table.keywords)
+            roles = masked(assign_roles(table.columns, chosen), table.columns, warnings)
             pixels = Pixels(_needed(table, roles, sigma), roles.get("i"))
-            mu = _mu(pixels, table, angle_unit, solar_radius, date)
-            found = units.to_percent(pixels.polarization(), unit, table.preamble, sigma)
+            mu = _mu(pixels, angle_unit, observer)
+            found = units.to_percent(pixels.polarization(), unit, table, sigma)
             lit = np.isfinite(found.values["q"])
             pixels.drop(~lit, "no intensity")
-            values = {role: column[lit] for role, column in found.values.items()}
+            values, rows = {role: column[lit] for role, column in found.values.items()}, pixels.rows
             noise = _noise(values, sigma, found.notes)
-            q, u = geometry.to_limb_frame(values["q"], values["u"], q_reference)
-            line = statements.line_for(table.keywords, line, table.warnings)
-            table.warnings += statements.stated_remarks(table.keywords, "warnings")
+            position = positions(roles, rows, pixel_scale, observer)
+            q, u = to_limb_frame(
+                values["q"], values["u"], q_reference, roles, rows, observer, warnings
+            )
+            line = statements.line_for(table.keywords, line, warnings)
+            unused = observer.unused_options() + ["--angle-unit"] * bool(
+                angle_unit and "angle" not in pixels.columns
+            )
+            warnings += [f"{flag} was not used: mu comes from another column." for flag in unused]
+            earlier = {
+                kind: statements.stated_remarks(table.keywords, kind)
+                for kind in ("notes", "warnings")
+            }
             return Slit(
                 mu[lit],
                 q,
                 u,
                 noise,
-                geometry.positions(roles, pixels.rows, pixel_scale),
+                position,
                 psf_fwhm=table.keywords.get("PSF_FWHM") if psf_fwhm is None else psf_fwhm,
                 line=line,
-                rows=pixels.rows,
+                rows=rows,
                 dropped=pixels.dropped,
-                notes=[*statements.stated_remarks(table.keywords, "notes"), *found.notes],
-                warnings=[*table.warnings, *found.warnings, *pixels.account()],
+                notes=[*earlier["notes"], *found.notes, *observer.notes],
+                warnings=[*earlier["warnings"], *warnings, *found.warnings, *pixels.account()],
             )
     except InputError as error:
         if isinstance(source, str | os.PathLike):
@@ -124,9 +140,7 @@ def _needed(table: RawTable, roles: dict[str, Column], sigma: float | None) -> d
     return needed
 
 
-def _mu(
-    pixels: Pixels, table: RawTable, angle_unit: str | None, solar_radius: Any, date: Any
-) -> np.ndarray:
+def _mu(pixels: Pixels, angle_unit: str | None, observer: Observer) -> np.ndarray:
     if "mu" in pixels.columns:
         column = pixels.columns["mu"]
         if units.ratio_factor(column.unit) not in (None, 100.0):
@@ -137,8 +151,7 @@ def _mu(
     elif "angle" in pixels.columns:
         mu = geometry.mu_from_angle(pixels.columns["angle"], angle_unit)
     else:
-        radius = geometry.apparent_radius(solar_radius, date, table.keywords)
-        mu = geometry.mu_from_place(pixels.columns, radius)
+        mu = geometry.mu_from_place(pixels.columns, observer)
     pixels.drop(np.isnan(mu), "lying off the limb")
     return mu[~np.isnan(mu)]
 

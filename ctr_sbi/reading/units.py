@@ -11,12 +11,13 @@ import numpy as np
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.tables.names import names_a_ratio, plain, split_unit
-from ctr_sbi.tables.table import Column
+from ctr_sbi.tables.table import Column, RawTable
 
 # What a slit's typical polarization and its noise can be, in percent.
 POSSIBLE_SIGNAL = (0.004, 3.0)
 POSSIBLE_NOISE = (0.002, 1.0)
 TO_PERCENT = {"percent": 1.0, "fraction": 100.0}
+UNITS = (*TO_PERCENT, "stokes")
 _UNITS = dict.fromkeys(("%", "percent", "percentage", "pct", "perc", "pc", "x100"), 1.0)
 _UNITS |= dict.fromkeys(("fraction", "frac", "fractional", "1"), 100.0)
 _UNITS |= {"ppm": 1e-4, "‰": 0.1, "permille": 0.1}
@@ -63,12 +64,18 @@ def declared_factor(column: Column, unit: str | None) -> float | None:
 
 
 def to_percent(
-    columns: dict[str, Column], unit: str | None, preamble: str, sigma: float | None
+    columns: dict[str, Column], unit: str | None, table: RawTable, sigma: float | None
 ) -> Polarization:
     """`columns` holds good pixels only: q, u, perhaps i, and the noise unless `sigma` gives it."""
     intensity = columns.get("i")
     ratios = {role: column for role, column in columns.items() if role != "i"}
-    if intensity is not None and _are_stokes(columns, unit):
+    if unit == "stokes":
+        if intensity is None or names_a_ratio(columns["q"].name):
+            raise InputError(
+                "--unit stokes needs the columns I, Q and U. Name them with --columns."
+            )
+        return _from_stokes(ratios, intensity, None)
+    if intensity is not None and are_stokes(columns, unit, table):
         return _from_stokes(ratios, intensity, unit)
     factors = {role: declared_factor(column, unit) for role, column in ratios.items()}
     result = Polarization({})
@@ -76,7 +83,7 @@ def to_percent(
     if shared is None:
         # A noise column with a unit of its own says nothing about the others.
         taken = _infer_unit(
-            {r: c for r, c in ratios.items() if factors[r] is None}, preamble, sigma
+            {r: c for r, c in ratios.items() if factors[r] is None}, table.preamble, sigma
         )
         shared = TO_PERCENT[taken]
         remarks = result.notes if taken == "percent" else result.warnings
@@ -117,13 +124,17 @@ def possible_units(columns: dict[str, Column]) -> list[str]:
     ]
 
 
+def stated_units(preamble: str) -> set[str]:
+    return {word.lower().replace("%", "percent") for word in _STATED.findall(preamble)}
+
+
 def _infer_unit(columns: dict[str, Column], preamble: str, sigma: float | None) -> str:
     possible = possible_units(columns)
     signal = signal_size(columns["q"].values, columns["u"].values)
     if len(possible) > 1 and sigma and signal < 0.1 * sigma:
         # Noise alone would be many times what the percent reading gives.
         possible = ["fraction"]
-    stated = {word.lower().replace("%", "percent") for word in _STATED.findall(preamble)}
+    stated = stated_units(preamble)
     if len(stated) == 1:
         (word,) = stated
         if word in possible or not possible:
@@ -142,7 +153,7 @@ def _infer_unit(columns: dict[str, Column], preamble: str, sigma: float | None) 
     )
 
 
-def _are_stokes(columns: dict[str, Column], unit: str | None) -> bool:
+def are_stokes(columns: dict[str, Column], unit: str | None, table: RawTable) -> bool:
     """Whether Q and U beside an I column are still to be divided by it."""
     i, q, u = (columns[role] for role in "iqu")
     if names_a_ratio(q.name) != names_a_ratio(u.name):
@@ -161,8 +172,9 @@ def _are_stokes(columns: dict[str, Column], unit: str | None) -> bool:
     if not within(100 * signal, POSSIBLE_SIGNAL):
         return False
     letters = "".join(split_unit(column.name)[0] for column in (i, q, u))
-    # Lower-case q and u usually are ratios, so only capitals settle it.
-    if letters == "IQU" or plain(q.name).startswith("stokes") or "column" in q.name:
+    # Lower-case q and u usually are ratios, so capitals settle it, unless every name has them.
+    has_case = not table.caseless and not (unit and all(c.name.isupper() for c in table.columns))
+    if (letters == "IQU" and has_case) or plain(q.name).startswith("stokes") or "column" in q.name:
         return True
     if unit is not None or q.unit:
         return False
@@ -172,7 +184,7 @@ def _are_stokes(columns: dict[str, Column], unit: str | None) -> bool:
         return False
     raise InputError(
         f"{q.name!r} and {u.name!r} could be ratios, or Stokes values to divide by {i.name!r}. "
-        "Give --unit if they are ratios, or name the columns I, Q and U."
+        "Say which with --unit percent, --unit fraction or --unit stokes."
     )
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.reading import units
+from ctr_sbi.reading.units import UNITS
 from ctr_sbi.spectra import noise
 from ctr_sbi.spectra.storage import Plane
 from ctr_sbi.tables.names import names_a_ratio, split_unit
 
-UNITS = ("percent", "fraction", "stokes")
 _VALUES_A_PASS = 200_000
 # The noise comes from this many windows to each side, within these numbers of samples.
 _NOISE_REACH, _NOISE_SAMPLES = 3, (30, 200)

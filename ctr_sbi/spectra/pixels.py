@@ -9,6 +9,7 @@ import numpy as np
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.reading import geometry
+from ctr_sbi.reading.observer import Observer
 from ctr_sbi.spectra.core import Core
 from ctr_sbi.tables.table import Column
 
@@ -22,7 +23,7 @@ class Binned:
 
 
 def pixel_mu(
-    places: Mapping[str, Column], given: Any, count: int, radius: Any, date: Any, keywords: Any
+    places: Mapping[str, Column], given: Any, count: int, observer: Observer
 ) -> np.ndarray:
     """NaN beyond the limb."""
     if given is not None:
@@ -44,7 +45,7 @@ def pixel_mu(
     if source == ("mu",):
         return places["mu"].values
     columns = {role: places[role] for role in source}
-    return geometry.mu_from_place(columns, geometry.apparent_radius(radius, date, keywords))
+    return geometry.mu_from_place(columns, observer)
 
 
 def bin_pixels(core: Core, mu: np.ndarray, position: np.ndarray | None, size: int) -> Binned:

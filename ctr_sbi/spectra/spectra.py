@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.errors import InputError, name_pixels, positive
-from ctr_sbi.reading import geometry, statements
+from ctr_sbi.reading import statements
+from ctr_sbi.reading.frame import to_limb_frame
+from ctr_sbi.reading.observer import Observer
+from ctr_sbi.reading.positions import positions
 from ctr_sbi.simulators import Line
 from ctr_sbi.slit import Slit
 from ctr_sbi.spectra import core
@@ -65,7 +68,7 @@ class Spectra:
         samples: tuple[int, int] | None = None,
         bin: int = 1,
         sigma: Any = None,
-        q_reference: str | float = "limb",
+        q_reference: Any = "limb",
         solar_radius: Any = None,
         date: Any = None,
         pixel_scale: Any = None,
@@ -100,7 +103,10 @@ class Spectra:
         if line is None and "LINE" not in self.keywords:
             warnings.append("No --line was given, so the spectra were taken as Lyman-alpha.")
         line = statements.line_for(self.keywords, line, warnings)
-        mu = pixel_mu(self.places, mu, count, solar_radius, date, self.keywords)
+        observer, rows = Observer(solar_radius, date, self.keywords, notes), np.arange(1, count + 1)
+        mu = pixel_mu(self.places, mu, count, observer)
+        position = self._positions(rows, positive("--pixel-scale", pixel_scale), observer)
+        warnings += [f"{flag} was not used: mu is known." for flag in observer.unused_options()]
         # Missing values travel as NaN, and are counted at the end.
         with np.errstate(all="ignore"), python_warnings.catch_warnings():
             python_warnings.filterwarnings("ignore", "All-NaN", RuntimeWarning)
@@ -111,11 +117,11 @@ class Spectra:
             sums = core.sum_core(self.planes, window.samples, factor, warnings)
             if sigma := positive("--sigma", sigma, "%"):
                 sums = replace(sums, variance=sums.i**2)
-            binned = bin_pixels(sums, mu, self._positions(pixel_scale), bin)
+            q, u = to_limb_frame(sums.q, sums.u, q_reference, self.places, rows, observer, warnings)
+            binned = bin_pixels(replace(sums, q=q, u=u), mu, position, bin)
             shown = core.surroundings(window.samples, length)
             profiles = self._profiles((binned.columns["rows"] - 1) * bin, shown, factor)
         columns = binned.columns | ({"sigma": sigma} if sigma else {})
-        columns["q"], columns["u"] = geometry.to_limb_frame(columns["q"], columns["u"], q_reference)
         notes += [self._noise_source(sigma)] + [f"Pixels were joined in bins of {bin}."] * (bin > 1)
         if binned.dropped:
             reasons = ", ".join(f"{n} for {reason}" for reason, n in binned.dropped.items())
@@ -155,12 +161,13 @@ class Spectra:
         profile = functools.partial(core.mean_intensity, self.planes)
         return find_window(self.scale, line, profile, centre, half_width, notes, warnings)
 
-    def _positions(self, pixel_scale: Any) -> np.ndarray | None:
+    def _positions(
+        self, rows: np.ndarray, scale: float | None, observer: Observer
+    ) -> np.ndarray | None:
         places = dict(self.places)
         if len(known := places.keys() & {"x", "y"}) == 1:
             places.setdefault("position", places[known.pop()])
-        rows = np.arange(1, self.planes["i"].shape[0] + 1)
-        return geometry.positions(places, rows, positive("--pixel-scale", pixel_scale))
+        return positions(places, rows, scale, observer)
 
     def _profiles(
         self, usable: np.ndarray, shown: slice, factor: float | None

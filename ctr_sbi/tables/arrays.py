@@ -1,5 +1,6 @@
 """Tables in memory, and the named arrays that binary formats hold."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,14 +8,21 @@ import numpy as np
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.tables.cells import ColumnReader, finish_columns
-from ctr_sbi.tables.table import MOST_COLUMNS, Column, RawTable, check_pixels
+from ctr_sbi.tables.table import MOST_COLUMNS, Column, RawTable, check_pixels, keywords_in
 
 
 def from_object(source: Any) -> RawTable:
     """An astropy Table, a DataFrame, a mapping, or a numpy array."""
     if hasattr(source, "colnames"):
         columns = [as_column(name, source[name]) for name in source.colnames]
-        return RawTable(columns, keywords={str(k).upper(): v for k, v in source.meta.items()})
+        # IPAC tables keep their keywords one level down.
+        nested = source.meta.get("keywords")
+        values = (
+            {k: v.get("value") for k, v in nested.items()} if isinstance(nested, Mapping) else {}
+        )
+        comments = "\n".join(map(str, np.ravel(source.meta.get("comments", ()))))
+        keywords = {str(key).upper(): value for key, value in (source.meta | values).items()}
+        return RawTable(columns, comments, keywords_in(comments) | keywords)
     if isinstance(source, np.ndarray):
         return RawTable(unpack("", source))
     if hasattr(source, "reset_index") and source.index.name:
@@ -53,7 +61,7 @@ def as_column(name: str, values: Any, unit: str | None = None) -> Column:
     if sum(length > 1 for length in array.shape) > 1:
         return _faulty(name, f"has shape {array.shape}. Give one line-centre value a pixel")
     check_pixels(array.size)
-    if array.dtype.kind in "fiu":
+    if array.dtype.kind in "fiu" or (array.dtype == bool and re.search("mask|bad", name, re.I)):
         with np.errstate(all="ignore"):
             column = Column(name, array.astype(float).ravel(), unit)
     elif array.dtype.kind in "OSUT":

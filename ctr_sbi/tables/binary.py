@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import struct
 import tempfile
 import warnings
@@ -20,6 +21,14 @@ from ctr_sbi.tables.table import MOST_BYTES, Column, RawTable, check_bytes, chec
 
 IDL_MARKS = (b"SR\x00\x04", b"SR\x00\x06")
 _IDL_END = 6
+_TEXT_FORMATS = {
+    "ascii.ecsv": r"\A# %ECSV",
+    "votable": r"\A\s*<\?xml[\s\S]*<VOTABLE",
+    "ascii.mrt": r"(?m)^Byte-by-byte Description",
+    # Below the names, a row of types.
+    "ascii.ipac": r"\A(\\.*\n)*\|.*\|\s*\n\|[ -]*(?i:d|double|float|real|int|long|char)[ -]*\|",
+    "ascii.rdb": r"\A(#.*\n)*.*\t.*\n\d*[NS](\t\d*[NS])+ *\n",
+}
 
 
 @contextlib.contextmanager
@@ -38,28 +47,35 @@ def parsing(kind: str) -> Iterator[None]:
         ) from None
 
 
-def read_ecsv(text: str) -> RawTable:
+def astropy_format(text: str) -> str | None:
+    """The name of a table format that announces itself, and that astropy reads."""
+    start = text[:100_000].replace("\r\n", "\n")
+    return next((name for name, mark in _TEXT_FORMATS.items() if re.search(mark, start)), None)
+
+
+def read_with_astropy(text: str, name: str) -> RawTable:
     from astropy.table import Table
 
     check_pixels(max(text.count("\n"), text.count("\r")) - 1000)
-    with parsing("ECSV"):
-        return from_object(Table.read(text.splitlines(), format="ascii.ecsv"))
+    with parsing(name.removeprefix("ascii.").upper()):
+        source = io.BytesIO(text.encode()) if name == "votable" else text.splitlines()
+        return from_object(Table.read(source, format=name))
 
 
 def read_fits(content: bytes, chosen: Mapping[str, str], extension: str | int | None) -> RawTable:
     from astropy.io import fits
 
     with parsing("FITS"), fits.open(io.BytesIO(content)) as units:
-        tables = [
-            unit
-            for unit in units
-            if isinstance(unit, fits.BinTableHDU | fits.TableHDU) and not unit.is_image
-        ]
-        table = _choose_table(units, tables, chosen, extension)
-        check_pixels(table.header["NAXIS2"])
-        check_bytes(table.size)
-        columns = [_fits_column(table, description) for description in table.columns]
-        return RawTable(columns, keywords=header_keywords(units[0].header, table.header))
+        return read_hdus(units, chosen, extension)
+
+
+def read_hdus(units: Any, chosen: Mapping[str, str], extension: str | int | None) -> RawTable:
+    tables = [unit for unit in units if not unit.is_image and hasattr(unit, "columns")]
+    table = _choose_table(units, tables, chosen, extension)
+    check_pixels(table.header["NAXIS2"])
+    check_bytes(table.size)
+    columns = [_fits_column(table, description) for description in table.columns]
+    return RawTable(columns, keywords=header_keywords(units[0].header, table.header))
 
 
 def header_keywords(*headers: Any) -> dict[str, Any]:
@@ -106,7 +122,12 @@ def _describe(unit: Any) -> str:
 
 def _fits_column(table: Any, description: Any) -> Column:
     column = as_column(description.name, table.data[description.name], description.unit or None)
-    if isinstance(description.null, int):
+    stored = table.data.view(np.ndarray)[description.name]
+    if stored.dtype.kind == "S" and stored.shape == column.values.shape:
+        # A text table: astropy reads its nulls, and its blank integers, as zero.
+        nulls = [b"", str(description.null or "").strip().encode()]
+        column.values[np.isin(np.char.strip(stored), nulls)] = np.nan
+    elif isinstance(description.null, int):
         null = description.null * (description.bscale or 1) + (description.bzero or 0)
         column.values[column.values == null] = np.nan
     return column

@@ -11,6 +11,7 @@ from ctr_sbi.tables.table import Column
 
 _BLANKS = {"", "-", "--", "---", ".", "...", "?", "na", "n/a", "n.a.", "null", "none", "indef"}
 _BLANKS |= {"<na>", "#n/a", "#nv", "#num!", "#div/0!", "#value!", "missing", "masked", "\\n"}
+_TRUTH = {"true": 1.0, "t": 1.0, "false": 0.0, "f": 0.0}
 _TIDY = str.maketrans("−–—‐‑", "-----", "\u200b\u200e\u200f\ufeff\"'“”‘’")
 _NUMBER = re.compile(r"([+-]?) ?(\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[edq]([+-]?\d+))? ?(%?)", re.ASCII)
 _ACCOUNTING_NEGATIVE = re.compile(r"\((\d*[.,]\d+)\)|(\d*[.,]\d+)-")
@@ -70,6 +71,8 @@ class ColumnReader:
     def _untidy(self, cell: str, line: int) -> float:
         text = _tidy(cell)
         where = f"Line {line}: {cell.strip()[:40]!r} in the column {self.name!r}"
+        if text in _TRUTH and re.search("mask|bad", self.name, re.I):
+            return _TRUTH[text]
         match = _NUMBER.fullmatch(text)
         if match is None:
             if not is_blank(cell) and text.lstrip("+-") not in ("nan", "inf", "infinity"):

@@ -5,6 +5,7 @@ import io
 import os
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,28 +20,41 @@ from ctr_sbi.tables.text import read_text
 def read_table(
     source: Any, chosen: Mapping[str, str], extension: str | int | None = None
 ) -> RawTable:
-    if not isinstance(source, str | os.PathLike | io.IOBase):
-        return from_object(source)
-    content = _content(source)
+    if hasattr(source, "fileinfo") and not hasattr(source, "colnames"):
+        return binary.read_hdus(source if isinstance(source, list) else [source], chosen, extension)
+    is_file = isinstance(source, str | os.PathLike) or _is_open_file(source)
+    content = _content(source) if is_file else b""
     if content.startswith(b"\x1f\x8b"):
         with binary.parsing("gzip"), gzip.open(io.BytesIO(content)) as stream:
             content = _bounded(stream)
     if content.startswith(b"SIMPLE  ="):
         return binary.read_fits(content, chosen, extension)
+    if extension is not None:
+        raise InputError(
+            "--extension chooses a table of a FITS file, and this is none. Leave it out."
+        )
+    if not is_file:
+        return from_object(source)
     if content.startswith(b"PK\x03\x04"):
         return binary.read_npz(content)
     if content.startswith(b"\x93NUMPY"):
         return binary.read_npy(content)
     if content.startswith(binary.IDL_MARKS):
-        return from_object(binary.idl_variables(content))
+        return replace(from_object(binary.idl_variables(content)), caseless=True)
     if content.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
         raise InputError("The file is a pickle, which is never loaded. Save it as CSV or npz.")
     text = decode(content)
-    return binary.read_ecsv(text) if text.startswith("# %ECSV") else read_text(text, chosen)
+    known = binary.astropy_format(text)
+    return binary.read_with_astropy(text, known) if known else read_text(text, chosen)
+
+
+def _is_open_file(source: Any) -> bool:
+    # An astropy Table has a `read` too, and a DataFrame may have a column of that name.
+    return hasattr(source, "read") and not hasattr(source, "columns")
 
 
 def _content(source: Any) -> bytes:
-    if isinstance(source, io.IOBase):
+    if _is_open_file(source):
         return _bounded(source)
     if source == "-":
         return _bounded(sys.stdin.buffer)

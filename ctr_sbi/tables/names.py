@@ -38,9 +38,14 @@ _ALIASES = {
     "x": ["x", "solarx", "hpcx", "tx", "hpln", "xpos"],
     "y": ["y", "solary", "hpcy", "ty", "hplt", "ypos"],
 }
+# A column that the user names beats those that would otherwise be taken in its place.
+_RIVALS = {"angle": ["mu"], "limb_distance": ["mu", "angle"], "sigma": ["sigma_q", "sigma_u"]}
+_RIVALS |= {role: ["sigma"] for role in ("sigma_q", "sigma_u")}
+_RIVALS |= {role: ["angle", "limb_distance", "position"] for role in "xy"}
 _ROLE_OF = {alias: role for role, aliases in _ALIASES.items() for alias in aliases}
 _GREEK = str.maketrans({"μ": "mu", "σ": "sigma", "θ": "theta", "ϑ": "theta", "δ": "delta"})
-_UNIT_WORDS = "percent|pct|perc|pc|fraction|frac|ppm|degrees|deg|radians|rad|arcsec|pixels|pix|px"
+_UNIT_WORDS = "percent|pct|perc|pc|fraction|frac|ppm|degrees|deg|radians|rad|pixels|pix|px"
+_UNIT_WORDS += "|arcsecs?|arcseconds?|arcmin|mas|km|mm|rsun"
 _UNIT_AT_END = re.compile(rf"(.+?)(?:[ _/]+(?:in[ _])?({_UNIT_WORDS})|[ _/]*(?:in )?([%°]))", re.I)
 _BRACKETED = re.compile(r"(.+?)[ _]*[\[({]([^\[({]*)[\])}]")
 _HUNDREDFOLD = re.compile(r"100 ?[x×*]? ?(\D.*)|(.+?)[ _]?[x×*] ?100")
@@ -104,9 +109,10 @@ def assign_roles(columns: Sequence[Column], chosen: Mapping[str, str]) -> dict[s
     if len(taken) < len(roles) - ("sigma_q" in roles and "sigma_u" in roles):
         raise InputError("--columns gives one column two roles. Give each role its own.")
     found: dict[str, list[Column]] = {}
+    overruled = {rival for role in chosen for rival in _RIVALS.get(role, ())}
     for column in columns:
         role = role_of(column.name)
-        if role and role not in roles and id(column) not in taken:
+        if role and role not in roles and role not in overruled and id(column) not in taken:
             found.setdefault(role, []).append(column)
     for role, candidates in found.items():
         # Beside Stokes Q, the ratio Q/I is the one to take.

@@ -10,13 +10,12 @@ from ctr_sbi.errors import InputError
 from ctr_sbi.tables import lines
 from ctr_sbi.tables.cells import ColumnReader, finish_columns, is_blank, is_number
 from ctr_sbi.tables.header import Header, Line, find_header, header_cells, take_units
-from ctr_sbi.tables.table import MOST_COLUMNS, MOST_PIXELS, RawTable, check_pixels
+from ctr_sbi.tables.table import MOST_COLUMNS, MOST_PIXELS, RawTable, check_pixels, keywords_in
 
 _SEARCHED_LINES = 2000
 _SAMPLED_LINES = 40
 _MOST_CELLS = 50_000_000
 _RULE = re.compile(r"[\s|+:,;]*[-=_]{2}[-=_\s|+:,;]*")
-_STATEMENT = re.compile(r"^\W*([a-z][\w-]*)\s*[:=]\s*(.*?)[\s,;\"]*$", re.I | re.M)
 
 
 def read_text(text: str, chosen: Mapping[str, str]) -> RawTable:
@@ -89,15 +88,7 @@ def _read(text: str, head: list[Line], delimiter: str, chosen: Mapping[str, str]
     body = (line for line in lines.numbered_lines(text) if line[0] > header.number)
     warnings = _fill(readers, body, delimiter, header)
     preamble = "\n".join(line for number, line in head if number < full_rows[0])
-    return RawTable(finish_columns(readers), preamble, _keywords_in(preamble), warnings)
-
-
-def _keywords_in(text: str) -> dict[str, str]:
-    """Statements such as `# line: mg-ii-k`. The values of a repeated one are joined by newlines."""
-    keywords: dict[str, list[str]] = {}
-    for key, value in _STATEMENT.findall(text):
-        keywords.setdefault(key.upper(), []).append(value)
-    return {key: "\n".join(dict.fromkeys(values)) for key, values in keywords.items()}
+    return RawTable(finish_columns(readers), preamble, keywords_in(preamble), warnings)
 
 
 def _could_be_row(line: str, delimiter: str) -> bool:
