@@ -132,16 +132,10 @@ def _visible_normals(
     return mu_n, (2 * uniform[1] - 1) * arc(mu_n, mu[:, None])
 
 
-def observe(sun: Sun, instrument: Instrument, random: Random) -> Slit:
-    step = instrument.pixel_scale / FACETS_A_PIXEL
-    blur = instrument.psf_fwhm / 2.3548 / step
-    margin = math.ceil(2.8 * blur)
-    pixels = len(instrument.mu)
-    mu = np.pad(instrument.mu.repeat(FACETS_A_PIXEL), margin, "edge")
-    shape = (len(mu), FACETS_A_PIXEL + 2 * margin)
-    # Towards the limb the radial direction shrinks: along a radial slit, and across any other.
-    stretch = step / mu.mean() if sun.foreshortened else step
-    steps = (stretch, step) if np.ptp(mu) else (step, stretch)
+def facet_stokes(
+    sun: Sun, mu: np.ndarray, shape: tuple[int, int], steps: tuple[float, float], random: Random
+) -> np.ndarray:
+    """I, 100 Q and 100 U on a lattice, whose first axis runs along mu."""
     uniform = sun.corrugation(3 if sun.field else 6, shape, steps, random)
     if sun.field:
         uniform = np.concatenate([uniform, sun.field(3, shape, steps, random)])
@@ -156,7 +150,20 @@ def observe(sun: Sun, instrument: Instrument, random: Random) -> Slit:
     q, u = hanle_polarization(**named, anisotropy=sun.curve.anisotropy(seen_at), critical_field=1)
 
     intensity = 1 + sun.contrast * (2 * uniform[2] - 1)
-    stokes = np.stack([intensity, intensity * q.numpy(), intensity * u.numpy()])
+    return np.stack([intensity, intensity * q.numpy(), intensity * u.numpy()])
+
+
+def observe(sun: Sun, instrument: Instrument, random: Random) -> Slit:
+    step = instrument.pixel_scale / FACETS_A_PIXEL
+    blur = instrument.psf_fwhm / 2.3548 / step
+    margin = math.ceil(2.8 * blur)
+    pixels = len(instrument.mu)
+    mu = np.pad(instrument.mu.repeat(FACETS_A_PIXEL), margin, "edge")
+    shape = (len(mu), FACETS_A_PIXEL + 2 * margin)
+    # Towards the limb the radial direction shrinks: along a radial slit, and across any other.
+    stretch = step / mu.mean() if sun.foreshortened else step
+    steps = (stretch, step) if np.ptp(mu) else (step, stretch)
+    stokes = facet_stokes(sun, mu, shape, steps, random)
     blurred = ndimage.gaussian_filter(stokes, (0, blur, blur), truncate=2.8)
     inside = blurred[:, margin : margin + FACETS_A_PIXEL * pixels, margin : margin + FACETS_A_PIXEL]
     i, *polarized = inside.reshape(3, pixels, -1).mean(2)

@@ -8,13 +8,15 @@ from benchmarks.common import fresh_slits, mean_and_error, start, table
 from benchmarks.likelihood import brute_force_kl
 from ctr_sbi import ExactLikelihood
 
-_FACETS = 262_144
+# Strong signals are rare against so little noise, so the brute force needs many facets, and can
+# afford only short slits.
+_FACETS, _PIXELS = 786_432, 20
 
 
 def accuracy(generator: torch.Generator) -> Iterator[list]:
     for line, sigma in (("mg-ii-k", 0.05), ("ca-i-4227", 0.06)):
         for theta in ((5, 0.48), (-4, 0.15)):
-            (slit,) = fresh_slits(1, 100, generator, theta=theta, sigma=sigma, line=line)[1]
+            (slit,) = fresh_slits(1, _PIXELS, generator, theta=theta, sigma=sigma, line=line)[1]
             yield [line, sigma, theta, *brute_force_kl(slit, _FACETS, generator)]
 
 

@@ -70,7 +70,9 @@ class Traits:
         parameters: The meaning of those parameters that have more than a name.
         lines: The lines that it models; slits of others are refused. None means any line.
         independent_pixels: If not, it gets evenly spaced pixels in their order along the slit.
-        instrument: The keywords that `simulate` takes of psf_fwhm, pixel_scale and line.
+        instrument: The keywords that `simulate` takes of psf_fwhm, pixel_scale and line. With
+            position, a slit is replicated at its own places, which may be uneven or None.
+        mu: The range of mu that it can simulate.
         symmetric_in_u: u and -u are equally likely, which speeds up learning.
         exact_likelihood: Its pixels are those of the plain CTR model in its line, so
             `ExactLikelihood` can judge and refine its networks.
@@ -89,6 +91,7 @@ class Traits:
     lines: Sequence[Line] = ()
     independent_pixels: bool = True
     instrument: Sequence[str] = ()
+    mu: tuple[float, float] = (0.0, 1.0)
     symmetric_in_u: bool = False
     exact_likelihood: bool = False
     largest_polarization: float | Mapping[str, float] | None = None

@@ -102,7 +102,7 @@ def test_a_bad_file_gets_one_message(cli, tmp_path, content, phrase):
         (["infer", SLIT, "--sigma", "-1"], "--sigma"),
         (["infer", SLIT, "--a-range", 0, 99], "goes beyond"),
         (["infer", SLIT, "--curve", SLIT], "--method exact"),
-        (["infer", SLIT, "--model-grid", "grid.csv"], "--psf-fwhm"),
+        (["infer", SLIT, "--uncorrected"], "--model-grid"),
         (["infer", SLIT, "--out", SLIT], "Check the path"),
         (["simulate", "--mu-range", 0, 2, "--out", "s.csv"], "mu must lie"),
         (["simulate", "--field", "nan", "--out", "s.csv"], "NaN"),

@@ -68,6 +68,7 @@ estimator_options = with_options(
         help="The network (default), the joint likelihood, or the paper's p(q) p(u).",
     ),
     click.option("--model-grid", metavar="MANIFEST", help="Use a grid of synthetic maps."),
+    click.option("--uncorrected", is_flag=True, help="With it, count every pixel as independent."),
     click.option("--psf-fwhm", type=float, metavar="ARCSEC", help="The telescope's blur."),
     click.option("--a-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of a."),
     click.option("--b-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of b."),
@@ -96,9 +97,14 @@ def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estima
                 "--model-grid is a method of its own: drop --method, --checkpoint, --curve and "
                 "--atmosphere."
             )
-        if options["psf_fwhm"] is None:
-            raise InputError("--model-grid needs --psf-fwhm ARCSEC; give 0 for no blur.")
-        return ctr_sbi.ModelGrid(options["model_grid"], psf_fwhm=options["psf_fwhm"], prior=prior)
+        return ctr_sbi.ModelGrid(
+            options["model_grid"],
+            psf_fwhm=options["psf_fwhm"],
+            prior=prior,
+            calibrated=not options["uncorrected"],
+        )
+    if options["uncorrected"]:
+        raise InputError("--uncorrected goes with --model-grid.")
     usual = ctr_sbi.simulators.Line.named("ly-alpha")
     only_curve_differs = line and options["curve"] and line.same_transition(usual)
     if not (method or checkpoint or line in (None, usual) or only_curve_differs):

@@ -31,6 +31,12 @@ def format_result(record: Mapping[str, Any]) -> str:
         lines.append(
             f"  MCMC: R-hat {mcmc['r_hat']:.3f}, {mcmc['effective_draws']:.0f} effective draws"
         )
+    if found := record.get("calibration"):
+        lines.append(
+            f"  Calibrated: ln L was divided by {found['temperature']:.3g}. On {found['cuts']:.0f} "
+            f"cuts from the maps, that takes the 90 % intervals' coverage from "
+            f"{found['uncorrected_coverage']:.2f} to {found['coverage']:.2f}"
+        )
     for label, key in (("Note", "notes"), ("Warning", "warnings")):
         lines += [f"  {label}: {text}" for text in record[key]]
     return "\n".join(lines)

@@ -69,7 +69,7 @@ def diagnose(
         Path(out).mkdir(parents=True, exist_ok=True)
     on_a_grid = len(estimator.parameter_names) <= MOST_GRID_PARAMETERS
     slits = _SLITS["cheap" if estimator.cheap else "costly" if on_a_grid else "mcmc"][quick]
-    trials = run_trials(estimator, slits, _COMPARED[quick], seed)
+    trials = run_trials(estimator.for_report(), slits, _COMPARED[quick], seed)
     groups = make_groups(trials)
     results = checks.run_checks(trials, groups) + local_test(trials, groups, seed)
     passed, verdict = (

@@ -2,7 +2,6 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,16 +12,12 @@ from ctr_sbi.diagnostics.divergence import Divergence, divergence
 from ctr_sbi.exact.estimator import reference_for
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.inference.posterior import Posterior
-from ctr_sbi.observing.campaigns import simulated_campaigns
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.observing.setups import draw_pixel_count, draw_setups
 from ctr_sbi.parameters.box import Box
 from ctr_sbi.progress import progress
-from ctr_sbi.slit import Slit
 
 DRAWS = 255
 CIRCUMSTANCES = ("line", "slits", "PSF in pixels", "arcsec a pixel")
-_SLITS_A_SETUP = 4
 _WORST_KEPT = 4
 _LOWEST_GAIN = -50.0
 
@@ -70,7 +65,7 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
     divergences: list[Divergence] = []
     worst: list[Comparison] = []
     circumstances: list[list] = []
-    pairs = progress(simulated_pairs(estimator, slits, generator), "Testing", slits)
+    pairs = progress(estimator.observations(slits, generator), "Testing", slits)
     for number, (truth, observed) in enumerate(pairs):
         posterior, slit = estimator.infer_jointly(observed), observed[0]
         draws = posterior.sample(DRAWS, generator)
@@ -98,22 +93,6 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
     kinds = dict(zip(CIRCUMSTANCES, map(np.array, zip(*circumstances, strict=True)), strict=False))
     kl = np.array(divergences).reshape(-1, 3)
     return Trials(box, **arrays, divergences=kl, worst=worst, circumstances=kinds)
-
-
-def simulated_pairs(
-    estimator: Estimator, slits: int, generator: torch.Generator
-) -> Iterator[tuple[Tensor, list[Slit]]]:
-    """True parameters, and the one or more slits of each observation."""
-    assert estimator.simulator is not None
-    if estimator.most_slits > 1:
-        box, domain = estimator.prior.box, estimator.domain
-        yield from simulated_campaigns(estimator.simulator, box, domain, slits, generator)
-        return
-    for truths in estimator.prior.sample(slits, generator).split(_SLITS_A_SETUP):
-        pixels = draw_pixel_count(estimator.domain, generator)
-        setups = draw_setups(estimator.domain, len(truths), pixels, generator)
-        observed = setups.slits(estimator.simulator, truths, generator)
-        yield from ((truth, [slit]) for truth, slit in zip(truths, observed, strict=True))
 
 
 def _rank(draws: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:

@@ -1,9 +1,11 @@
 """The interface of every method: a slit goes in, a posterior comes out."""
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import torch
+from torch import Tensor
 
 from ctr_sbi.densities.density import Density, GridDensity
 from ctr_sbi.densities.surface import Surface
@@ -11,6 +13,7 @@ from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import InputError, name_rows
 from ctr_sbi.inference.posterior import Posterior
 from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.setups import draw_pixel_count, draw_setups
 from ctr_sbi.parameters.box import MOST_GRID_PARAMETERS, prior_box
 from ctr_sbi.parameters.prior import Prior, PriorChoice, choose_prior
 from ctr_sbi.simulators import Line, Simulator
@@ -23,6 +26,7 @@ from ctr_sbi.slit import Slit, join, numbered
 _IMPOSSIBLE = 6.0
 # These many tell the sign of Q wherever it can be told.
 _MOST_PIXELS_FOR_SIGN = 1000
+_SLITS_A_SETUP = 4
 
 
 class Estimator:
@@ -151,10 +155,35 @@ class Estimator:
             return None
         used = self._usable(slit)[0]
         used = used[:: math.ceil(len(used) / _MOST_PIXELS_FOR_SIGN)]
-        turned = Slit(used.mu, -used.q, -used.u, used.sigma, psf_fwhm=used.psf_fwhm, line=used.line)
+        turned = Slit(
+            used.mu,
+            -used.q,
+            -used.u,
+            used.sigma,
+            used.position,
+            psf_fwhm=used.psf_fwhm,
+            line=used.line,
+        )
         with torch.no_grad():
             opposite, own = (GridDensity(self.surface(each), self.prior) for each in (turned, used))
         return opposite.log_evidence - own.log_evidence
+
+    def for_report(self) -> "Estimator":
+        """What a report tests. A simulator with `held_out` gives it slits that it never saw."""
+        tested = copy.copy(self)
+        tested.simulator = getattr(self.simulator, "held_out", lambda: self.simulator)()
+        return tested
+
+    def observations(
+        self, count: int, generator: torch.Generator
+    ) -> Iterator[tuple[Tensor, list[Slit]]]:
+        """Fresh slits from its simulator and domain, with their true parameters from its prior."""
+        assert self.simulator is not None
+        for truths in self.prior.sample(count, generator).split(_SLITS_A_SETUP):
+            pixels = draw_pixel_count(self.domain, generator)
+            setups = draw_setups(self.domain, len(truths), pixels, generator)
+            slits = setups.slits(self.simulator, truths, generator)
+            yield from ((truth, [slit]) for truth, slit in zip(truths, slits, strict=True))
 
     def model_for(self, line: Line) -> Simulator | None:
         """The simulator behind a posterior in this line. Another line than its own is refused."""

@@ -47,14 +47,15 @@ def check_fit(
 ) -> Fit:
     """For several slits, the worst of each check, allowing for their number."""
     if not predictions:
-        reason = "The fit was not checked: that runs the checkpoint's own simulator code. "
-        return Fit(None, warnings=[reason + "Allow it with --trust-simulator if you trust it."])
+        reason = "The fit was not checked: that needs the checkpoint's own maps or simulator code. "
+        return Fit(None, warnings=[reason + "Allow code that you trust with --trust-simulator."])
     fits = [_check_slit(prediction, traits, len(predictions)) for prediction in predictions]
     names = dict.fromkeys(name for fit in fits for name in fit.checks)
     checks = {name: min(fit.checks.get(name, 1.0) for fit in fits) for name in names}
     warnings = numbered([fit.warnings for fit in fits])
-    # Correlated pixels, counted as independent, would exaggerate that evidence.
-    if (sign_evidence or 0) > _REVERSED and checks.get("correlation", 1) >= ALARM:
+    # Pixels that are correlated or too strong make that evidence meaningless.
+    usable = min(checks.get(name, 1) for name in ("correlation", "amplitude")) >= ALARM
+    if (sign_evidence or 0) > _REVERSED and usable:
         warnings.append(
             f"The sign of Q may be reversed: ln evidence favours the opposite one by "
             f"{sign_evidence:.1f}. If your positive Q is perpendicular to the limb, give "

@@ -29,7 +29,7 @@ class Posterior(SentByValue):
         slits: Each slit that went in.
         line: The line and atmosphere of the model; None for a model that names none.
         method: neural, exact, factorized, refined or model-grid.
-        details: The figures of a sampler, under "refine" or "mcmc", where one was used.
+        details: The figures of a sampler, under "refine" or "mcmc", or of a grid's "calibration".
         density: How it is held: on a grid, as draws, or as a network's output.
         prior: The prior; `prior.box.ranges` gives each parameter's range.
         simulator: The model, or None if it was not loaded.

@@ -46,8 +46,9 @@ def _replicate(
 ) -> list[Tensor]:
     """q and u, each (S, N), of simulated slits observed as this one was."""
     mu, sigma, index = slit.mu, slit.sigma, torch.arange(len(slit))
-    instrument = {"psf_fwhm": slit.psf_fwhm or 0.0, "line": slit.line}
-    if not traits_of(simulator).independent_pixels:
+    instrument = {"psf_fwhm": slit.psf_fwhm or 0.0, "line": slit.line, "position": slit.position}
+    traits = traits_of(simulator)
+    if not (traits.independent_pixels or "position" in traits.instrument):
         lattice = on_lattice(slit)
         mu, sigma, index = lattice.mu, lattice.spread(sigma), lattice.index
         instrument |= {"psf_fwhm": lattice.psf_fwhm, "pixel_scale": lattice.pixel_scale}

@@ -1,127 +1,106 @@
-"""One synthetic map: read, blurred, and reduced to a histogram of q and u."""
+"""A synthetic map as codes write it: line-centre I, Q and U, and the size of its pixels."""
 
-import hashlib
-import math
-from dataclasses import dataclass
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ctr_sbi.cache import Arrays, cached
 from ctr_sbi.errors import InputError
-from ctr_sbi.exact.binning import MARGIN, spline_histogram
-from ctr_sbi.reading.quantities import parse_unit
-from ctr_sbi.simulators.structured import FWHM_PER_SIGMA
+from ctr_sbi.reading.geometry import in_arcsec
+from ctr_sbi.reading.observer import Observer
+from ctr_sbi.simulators import Line
+from ctr_sbi.spectra import core
+from ctr_sbi.spectra.axes import stokes_places
+from ctr_sbi.spectra.reading import read_spectra
+from ctr_sbi.spectra.sources import open_source
+from ctr_sbi.spectra.storage import NamedArray, floats
+from ctr_sbi.spectra.world import World
 from ctr_sbi.tables.binary import parsing
-
-# Raise this when a map's histogram changes for the same file, blur and step.
-_REVISION = 1
-_KM_PER_ARCSEC = 725.27
-_MOST_BINS = 4_000_000
+from ctr_sbi.tables.table import Column
 
 
-@dataclass(frozen=True)
-class Histogram:
-    """Probability on the bins q x u, in percent, and how many independent samples made it."""
-
-    q: Tensor
-    u: Tensor
-    mass: Tensor
-    samples: float
-
-
-def map_histogram(path: Path, psf_fwhm: float, step: float) -> Histogram:
-    with path.open("rb") as file:
-        content = hashlib.file_digest(file, "sha256").hexdigest()
-    try:
-        arrays = cached(
-            "map", (_REVISION, content, psf_fwhm, step), lambda: _build(path, psf_fwhm, step)
-        )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    mass = torch.from_numpy(arrays["mass"])
-    q, u = (
-        step * (first + torch.arange(count).double())
-        for first, count in zip(arrays["first"].tolist(), mass.shape, strict=True)
-    )
-    return Histogram(q, u, mass, float(arrays["samples"]))
-
-
-def _build(path: Path, psf_fwhm: float, step: float) -> Arrays:
-    stokes, header = _read(path)
-    if psf_fwhm:
-        stokes = _blurred(stokes, [psf_fwhm / _pixel_scale(header, axis) for axis in (2, 1)])
-    ratios = 100 * stokes[1:] / stokes[0]
-    points = ratios.reshape(2, -1) / step
-    first = np.floor(points.min(1)) - MARGIN
-    shape = (np.floor(points.max(1)) - first + MARGIN + 1).tolist()
-    if math.prod(shape) > _MOST_BINS:
+def read_map(
+    path: Path, line: Line, half_width: float | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """I, Q and U as (3, ny, nx), and arcsec a pixel along y and x if the header gives them."""
+    arrays, keywords = open_source(path)
+    image = next((array for array in arrays if len(array.long_axes) > 2), None)
+    world = World(image.header, image.shape) if image else None
+    if image is None or world is None:
+        raise InputError("It has no cube. A map has the shape (3, ny, nx) or (4, ny, nx): IQUV.")
+    spectral, stokes_axis = world.axis_of("wavelength"), world.axis_of("stokes")
+    others = [axis for axis in image.long_axes if axis != spectral]
+    stokes_axis = others[0] if stokes_axis is None else stokes_axis
+    plane = [axis for axis in others if axis != stokes_axis]
+    if len(plane) != 2 or image.shape[stokes_axis] not in (3, 4):
         raise InputError(
-            f"Its polarization reaches {np.abs(ratios).max():.3g} %, too wide a range for this "
-            "noise. The planes must be I, Q and U in one unit, not ratios."
+            f"It has the shape {image.shape}. A map is (3, ny, nx) or (4, ny, nx) in the order "
+            "IQUV, and a cube of spectra has a further axis with CTYPE WAVE or AWAV."
         )
-    x, y = torch.from_numpy(points - first[:, None])[:, None]
-    mass = spline_histogram(x, y, *map(int, shape))[0] / x.numel()
-    samples = min(_independent_samples(plane) for plane in ratios)
-    return {"mass": mass.float().numpy(), "first": first, "samples": np.array(samples)}
-
-
-def _read(path: Path) -> tuple[np.ndarray, Any]:
-    from astropy.io import fits
-
-    with parsing("FITS"), fits.open(path) as units:
-        image = next((unit for unit in units if unit.is_image and unit.shape), None)
-        if image is None or len(image.shape) != 3 or image.shape[0] != 3:
-            found = "no image" if image is None else f"the shape {image.shape}"
-            raise InputError(f"It has {found}; a map is a cube of shape (3, ny, nx): I, Q and U.")
-        stokes, header = np.array(image.data, dtype=float), image.header
+    if spectral in image.long_axes:
+        names = [
+            "stokes" if n == stokes_axis else "wavelength" if n == spectral else "other"
+            for n in range(len(image.shape))
+        ]
+        stokes = _line_centre(path, names, plane[0], image.shape[plane[0]], line, half_width)
+    else:
+        whole = np.moveaxis(floats(image.data[(slice(None),) * len(image.shape)]), stokes_axis, 0)
+        order = list(stokes_places(stokes_axis, image.shape, world).values())
+        stokes = whole[order].reshape(3, *(image.shape[axis] for axis in plane))
     if not np.isfinite(stokes).all() or stokes[0].min() <= 0:
         raise InputError("I must be positive and all values finite. Are the planes I, Q and U?")
-    return stokes, header
+    return stokes, _pixel_scales(image, plane, keywords)
 
 
-def _pixel_scale(header: Any, axis: int) -> float:
-    """In arcsec. A length is taken as seen from 1 au."""
-    unit = parse_unit(str(header.get(f"CUNIT{axis}") or header.get("CUNIT")))
-    try:
-        size = abs(float(header[f"CDELT{axis}"])) * unit
-        on_the_sun = unit.is_equivalent("km")
-        scale = size.to_value("km") / _KM_PER_ARCSEC if on_the_sun else size.to_value("arcsec")
-    except (KeyError, ValueError, TypeError):
-        scale = math.nan
-    if not 0 < scale < math.inf:
-        raise InputError(
-            f"Blurring needs the pixel scale: CDELT{axis}, with CUNIT{axis} or CUNIT as an angle "
-            "or a length, such as arcsec or km."
-        )
-    return scale
+def _line_centre(
+    path: Path, names: list[str], rows_axis: int, rows: int, line: Line, half_width: float | None
+) -> np.ndarray:
+    """Sums over the window that `extract` finds on the middle row."""
+    spectra = read_spectra(path, axes=names, select={rows_axis: rows // 2})
+    found = spectra.extract(line, mu=1, unit="stokes", half_width=half_width, sigma=1)
+    if doubts := [text for text in found.slit.warnings if "No line" in text]:
+        raise InputError(doubts[0].partition(", so")[0] + ". Check the wavelengths and the line.")
+
+    def row(number: int) -> np.ndarray:
+        planes = {
+            role: replace(plane, fixed={**plane.fixed, rows_axis: number})
+            for role, plane in spectra.planes.items()
+        }
+        intensity, stokes, _ = core.read_ratios(planes, slice(None), found.window.samples, None)
+        return np.vstack([intensity.sum(1), stokes.sum(2) / 100])
+
+    return np.stack([row(number) for number in range(rows)], 1)
 
 
-def _blurred(stokes: np.ndarray, fwhm: list[float]) -> np.ndarray:
-    """I, Q and U are blurred, never their ratios: bright points must weigh more."""
-    from scipy.ndimage import gaussian_filter
+def _pixel_scales(
+    image: NamedArray, plane: list[int], keywords: dict[str, Any]
+) -> np.ndarray | None:
+    """From CDELT with a PC matrix, or from a CD matrix. A length is seen from the observer."""
+    from astropy.wcs import WCS
 
-    if any(width > size for width, size in zip(fwhm, stokes.shape[1:], strict=True)):
-        raise InputError("The PSF is wider than the map. Check --psf-fwhm, CDELT and CUNIT.")
-    blurred = gaussian_filter(stokes, [0, *(width / FWHM_PER_SIGMA for width in fwhm)])
-    # Near an edge the blur sees mirrored points twice, so it averages too little.
-    y, x = (
-        min(int(width / 2), size // 4) for width, size in zip(fwhm, stokes.shape[1:], strict=True)
+    if image.header is None:
+        return None
+    header, numbers = image.header.copy(), [len(image.shape) - axis for axis in plane]
+    units = [header.get(f"CUNIT{n}") or header.get("CUNIT") for n in numbers]
+    stated = (
+        any(re.fullmatch(rf"CDELT{n}|(CD|PC){n}_\d+", key) for key in header) for n in numbers
     )
-    return blurred[:, y : stokes.shape[1] - y, x : stokes.shape[2] - x]
-
-
-def _independent_samples(plane: np.ndarray) -> float:
-    """The number of points over the area, in points, of one correlated patch."""
-    plane = plane - plane.mean()
-    samples = float(plane.size)
-    for axis, size in enumerate(plane.shape):
-        power = (np.abs(np.fft.rfft(plane, 2 * size, axis)) ** 2).sum(1 - axis)
-        covariance = np.fft.irfft(power)[:size]
-        if covariance[0] > 0:
-            correlated = np.logical_and.accumulate(covariance > 0.05 * covariance[0])
-            samples /= 2 * covariance[correlated].sum() / covariance[0] - 1
-    return samples
+    if not (all(units) and all(stated)):
+        return None
+    for number in range(1, max(header.get("WCSAXES", 0), len(image.shape)) + 1):
+        # Only the linear part is wanted, in the header's own units.
+        header.update({f"CTYPE{number}": f"AXIS{number}", f"CUNIT{number}": ""})
+        if number not in numbers and any(re.fullmatch(r"CD\d+_\d+", key) for key in header):
+            header[f"CD{number}_{number}"] = 1.0
+    with parsing("FITS"):
+        wcs = WCS(header, fix=False).wcs
+        matrix = wcs.get_cdelt()[:, None] * wcs.get_pc()
+    index, observer = np.subtract(numbers, 1), Observer(None, None, keywords)
+    steps = [
+        in_arcsec(Column("the pixel scale", matrix[row, index], str(unit)), observer)
+        for row, unit in zip(index, units, strict=True)
+    ]
+    scales = np.linalg.norm(steps, axis=0)
+    return scales if (scales > 0).all() else None

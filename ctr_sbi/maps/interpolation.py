@@ -24,7 +24,8 @@ class GridAxis:
     def place(self, x: Tensor) -> Tensor:
         if self._number is None:
             return torch.zeros(x.shape, dtype=torch.float64)
-        return torch.from_numpy(self._number(x.detach().numpy())).clamp(0, len(self) - 1)
+        inside = x.detach().double().numpy().clip(self.values[0], self.values[-1])
+        return torch.from_numpy(self._number(inside)).clamp(0, len(self) - 1)
 
     def linear(self, x: Tensor) -> Tensor:
         """(T,) -> (T, nodes)."""

@@ -1,97 +1,105 @@
-"""A grid's histograms, and the likelihood that they give a slit."""
+"""A grid's histograms, and the likelihood that they give independent pixels (equation 9)."""
 
 import math
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ctr_sbi.densities.surface import Surface
 from ctr_sbi.errors import InputError
-from ctr_sbi.exact.binning import ADDED_VARIANCE, noise_weights
-from ctr_sbi.maps.cubes import Histogram, map_histogram
+from ctr_sbi.exact.binning import MARGIN, noise_weights, spline_histogram
+from ctr_sbi.maps.cuts import QUADRANTS, MapCuts
 from ctr_sbi.maps.interpolation import GridAxis, joint_weights, kept_positive
-from ctr_sbi.maps.manifest import read_manifest
-from ctr_sbi.parameters.box import Box
-from ctr_sbi.simulators.arguments import add_noise, flat_prior
 from ctr_sbi.slit import Slit
 
 _WIDEST_STEP = 0.04
-_MOST_DENSITIES = 100_000_000
+_MOST_NUMBERS = 100_000_000
+# Against the peak of a pixel's noise. Two such factors still leave a normal number.
+_LEAST_LOG_WEIGHT = -25.0
 
 
-class Maps:
-    """The histograms, and a simulator that draws from them for the fit check and the report."""
+def bin_width(sigma: Tensor) -> float:
+    return _WIDEST_STEP / 2 ** max(0, math.ceil(math.log2(_WIDEST_STEP / sigma.min()) - 1e-6))
 
-    def __init__(self, path: Path, psf_fwhm: float) -> None:
-        manifest = read_manifest(path)
-        self.files, self.psf_fwhm, self.mu = manifest.files, psf_fwhm, GridAxis(manifest.mu)
-        self.axes = [GridAxis(values) for values in manifest.parameters.values()]
-        self.box = Box({name: (v[0], v[-1]) for name, v in manifest.parameters.items()})
-        self.parameter_names, self.prior = self.box.names, flat_prior(*self.box.ranges.values())
-        self._by_step: dict[float, list[Histogram]] = {}
 
-    def step(self, sigma: Tensor) -> float:
-        return _WIDEST_STEP / 2 ** max(0, math.ceil(math.log2(_WIDEST_STEP / sigma.min()) - 1e-6))
+class Histograms:
+    """Counts of q and u in each quadrant of each map, on one set of bins `step` percent wide."""
 
-    def histograms(self, sigma: Tensor) -> list[Histogram]:
-        step = self.step(sigma)
-        if step not in self._by_step:
-            files = tqdm(self.files, "Reading the maps", leave=False, disable=None)
-            self._by_step[step] = [map_histogram(file, self.psf_fwhm, step) for file in files]
-        return self._by_step[step]
-
-    def simulate(
-        self, theta: Tensor, mu: Tensor, sigma: Tensor, generator: torch.Generator | None = None
-    ) -> tuple[Tensor, Tensor]:
-        values = [mu, *(column[:, None].expand_as(mu) for column in theta.T)]
-        node = torch.zeros(mu.shape, dtype=torch.long)
-        for nodes, value in zip([self.mu, *self.axes], values, strict=True):
-            # Rounding at random mixes the neighbouring maps linearly.
-            rounded = (nodes.place(value) + torch.rand(mu.shape, generator=generator)).long()
-            node = node * len(nodes) + rounded.clamp_max(len(nodes) - 1)
-        histograms, signal = self.histograms(sigma), torch.empty(2, *mu.shape)
-        for number in node.unique().tolist():
-            each, here = histograms[number], node == number
-            bins = torch.multinomial(
-                each.mass.flatten(), int(here.sum()), True, generator=generator
+    def __init__(self, maps: MapCuts, step: float) -> None:
+        self.maps, self.step = maps, step
+        low, high = (end.float() / step for end in maps.points.ratios.aminmax(dim=0))
+        first = low.floor() - MARGIN
+        shape = (high.floor() - first + MARGIN + 1).long().tolist()
+        if math.prod(shape) * len(maps.files) * len(QUADRANTS) > _MOST_NUMBERS:
+            raise InputError(
+                f"The maps' polarization reaches {step * high.maximum(-low).max():.3g} %, too wide "
+                "a range for this noise. The planes must be I, Q and U in one unit, not ratios."
             )
-            signal[:, here] = torch.stack(
-                [each.q[bins // len(each.u)], each.u[bins % len(each.u)]]
-            ).float()
-        return add_noise(
-            signal, (sigma**2 - ADDED_VARIANCE * self.step(sigma) ** 2).sqrt(), generator, signal
-        )
+        self.q, self.u = (step * (x + torch.arange(n)) for x, n in zip(first, shape, strict=True))
+        self.counts = torch.empty(len(maps.files), len(QUADRANTS), *shape)
+        for number, quadrant in np.ndindex(self.counts.shape[:2]):
+            x, y = (maps.quadrant(number, quadrant).float() / step - first).T[:, None]
+            self.counts[number, quadrant] = spline_histogram(x, y, *shape)[0]
+        # No map can rule out an event rarer than one of its samples, spread over all that occurs.
+        self._floor = 1 / (math.prod(shape) * step**2 * float(np.median(maps.points.samples)))
+
+    def densities(
+        self, quadrants: Sequence[int], node: int, q: Tensor, u: Tensor, sigma: Tensor
+    ) -> Tensor:
+        """(models, N): the density of noisy pixels at one node of mu, from some quadrants."""
+        counts = self.counts.unflatten(0, (len(self.maps.mu), -1))[node, :, list(quadrants)].sum(1)
+        mass = counts / counts.sum((1, 2), keepdim=True)
+        parts = []
+        for pixels in (
+            torch.stack([q, u, sigma])
+            .float()
+            .split(max(_MOST_NUMBERS // 50 // mass[:, 0].numel(), 1), 1)
+        ):
+            along_q, along_u = (
+                noise_weights(values, centres, pixels[2], self.step)
+                .clamp_min(_LEAST_LOG_WEIGHT)
+                .exp()
+                for values, centres in zip(pixels, (self.q, self.u), strict=False)
+            )
+            parts.append((along_q @ mass * along_u).sum(2))
+        return torch.cat(parts, 1) + self._floor
+
+
+def model_weights(axes: Sequence[GridAxis], theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Cubic and linear weights, each (T, models), that interpolate the densities."""
+    columns = list(zip(axes, theta.T, strict=True))
+    cubic = joint_weights([axis.cubic(x) for axis, x in columns])
+    return cubic, joint_weights([axis.linear(x) for axis, x in columns])
 
 
 class MapSurface(Surface):
-    def __init__(self, maps: Maps, slit: Slit) -> None:
-        histograms, step = maps.histograms(slit.sigma), maps.step(slit.sigma)
-        models = len(histograms) // len(maps.mu)
-        if len(slit) * models > _MOST_DENSITIES:
+    """The log likelihood of the paper's method, divided by a temperature."""
+
+    def __init__(
+        self, histograms: Histograms, quadrants: Sequence[int], slit: Slit, temperature: float
+    ) -> None:
+        maps = histograms.maps
+        models = len(maps.files) // len(maps.mu)
+        if len(slit) * models > _MOST_NUMBERS:
             raise InputError(
                 f"{len(slit)} pixels on {models} models exceed the limit. Split the slit."
             )
-        self._axes = maps.axes
-        self.points_a_pass = max(1, min(4096, 2_000_000 // max(len(slit), models)))
-        weights = torch.stack([maps.mu.cubic(slit.mu), maps.mu.linear(slit.mu)])
-        densities = torch.zeros(2, models, len(slit), dtype=torch.float64)
-        for number, each in enumerate(histograms):
-            node, model = divmod(number, models)
-            for near in weights[:, :, node].any(0).nonzero()[:, 0].split(4096):
-                pairs, noise = ((slit.q[near], each.q), (slit.u[near], each.u)), slit.sigma[near]
-                q, u = (noise_weights(*pair, noise, step).clamp_min(-200).exp() for pair in pairs)
-                density = ((q @ each.mass.double()) * u).sum(1)
-                densities[:, model, near] += weights[:, near, node] * density
-        # No map can rule out an event rarer than one of its samples, spread over all that occurs.
-        area = max(each.mass.numel() for each in histograms) * step**2
-        floor = 1 / (area * float(np.median([each.samples for each in histograms])))
-        self._densities = kept_positive(*densities) + floor
+        self._axes, self._temperature = maps.axes, temperature
+        self.points_a_pass = max(1, min(4096, 500_000 // max(len(slit), models)))
+        weights = torch.stack([maps.mu.cubic(slit.mu), maps.mu.linear(slit.mu)]).float()
+        densities = torch.zeros(2, models, len(slit))
+        for node in weights.any(0).any(0).nonzero()[:, 0].tolist():
+            near = weights[:, :, node].any(0)
+            at_node = histograms.densities(
+                quadrants, node, slit.q[near], slit.u[near], slit.sigma[near]
+            )
+            densities[:, :, near] += weights[:, None, near, node] * at_node
+        self._densities = kept_positive(*densities)
 
     def at(self, theta: Tensor) -> Tensor:
-        columns = list(zip(self._axes, theta.T, strict=True))
-        cubic = joint_weights([nodes.cubic(x) for nodes, x in columns]) @ self._densities
-        linear = joint_weights([nodes.linear(x) for nodes, x in columns]) @ self._densities
-        return kept_positive(cubic, linear).log().sum(1)
+        cubic, linear = (
+            each.float() @ self._densities for each in model_weights(self._axes, theta)
+        )
+        return kept_positive(cubic, linear).log_().sum(1, dtype=torch.float64) / self._temperature

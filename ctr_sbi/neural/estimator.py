@@ -1,8 +1,11 @@
 """A trained network as an estimator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from ctr_sbi.densities.density import Density
 from ctr_sbi.densities.surface import Surface
@@ -15,6 +18,7 @@ from ctr_sbi.networks.network import Network
 from ctr_sbi.neural import provenance
 from ctr_sbi.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.neural.crowding import crowding
+from ctr_sbi.observing.campaigns import simulated_campaigns
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.parameters.box import Box
 from ctr_sbi.parameters.prior import PriorChoice, choose_prior
@@ -59,6 +63,13 @@ class NeuralEstimator(Estimator):
 
     def joint_density(self, slits: Sequence[Slit]) -> Density:
         return self._network.joint_density(slits)
+
+    def observations(
+        self, count: int, generator: torch.Generator
+    ) -> Iterator[tuple[Tensor, list[Slit]]]:
+        if self.most_slits == 1:
+            return super().observations(count, generator)
+        return simulated_campaigns(self.simulator, self.prior.box, self.domain, count, generator)
 
     def sign_evidence(self, slit: Slit) -> float | None:
         # A posterior network knows the likelihood only up to a factor that depends on the slit.
@@ -117,7 +128,9 @@ def load(
             )
         network = build_network(metadata["network"], Box(metadata["prior"]))
         network.load_state_dict(weights)
-        simulator, doubts = provenance.restore(metadata["simulator"], trusted=trust_simulator)
+        simulator, doubts = provenance.restore(
+            metadata["simulator"], path.parent, trusted=trust_simulator
+        )
         if not metadata["passed"]:
             outcome = "was never diagnosed" if metadata["passed"] is None else "failed its report"
             doubts.append(

@@ -3,8 +3,10 @@
 import hashlib
 import inspect
 import json
+import os
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from ctr_sbi.errors import InputError
@@ -13,7 +15,7 @@ from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.user_code import import_class
 
 # Simulators of this package, which a checkpoint may name without the user's trust.
-_OURS = "ctr_sbi.simulators."
+_OURS = ("ctr_sbi.simulators.", "ctr_sbi.maps.")
 
 
 def make_simulator(settings: Mapping[str, Any], curve: Curve | None) -> Simulator:
@@ -53,11 +55,20 @@ def needs_no_trust(settings: Mapping[str, Any]) -> bool:
     return target.startswith(_OURS) and hasattr(import_class(target), "simulate")
 
 
-def restore(record: Mapping[str, Any], *, trusted: bool) -> tuple[Simulator | None, list[str]]:
-    """The recorded simulator if it is built in or trusted, and a warning if it has changed."""
-    settings = record["settings"]
+def restore(
+    record: Mapping[str, Any], folder: Path, *, trusted: bool
+) -> tuple[Simulator | None, list[str]]:
+    """The recorded simulator if it is ours or trusted, and a warning if it has changed.
+
+    The path of a grid's manifest is kept relative to the checkpoint's `folder`.
+    """
+    settings = dict(record["settings"])
     if not (trusted or needs_no_trust(settings)):
         return None, []
+    if has_manifest(settings):
+        settings["manifest"] = os.path.normpath(folder.resolve() / settings["manifest"])
+        if not Path(settings["manifest"]).is_file():
+            return None, [f"The maps that it was trained on are not at {settings['manifest']}."]
     curve = Curve(**record["curve"]) if record["curve"] else None
     simulator = make_simulator(settings, curve)
     if _fingerprint(simulator, settings, curve) == record["fingerprint"]:
@@ -68,6 +79,10 @@ def restore(record: Mapping[str, Any], *, trusted: bool) -> tuple[Simulator | No
     ]
 
 
+def has_manifest(settings: Mapping[str, Any]) -> bool:
+    return settings["_target_"] == "ctr_sbi.maps.cuts.MapCuts"
+
+
 def _fingerprint(simulator: Simulator, settings: Mapping[str, Any], curve: Curve | None) -> str:
     source, revision = "", traits_of(simulator).revision
     if revision is None:
@@ -75,5 +90,6 @@ def _fingerprint(simulator: Simulator, settings: Mapping[str, Any], curve: Curve
             source = inspect.getsource(sys.modules[type(simulator).__module__])
         except (OSError, TypeError, KeyError):
             source = type(simulator).__qualname__
+    settings = {**settings, "manifest": None} if has_manifest(settings) else settings
     parts = [revision or 1, settings, curve and curve.fingerprint, source]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]

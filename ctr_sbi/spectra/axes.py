@@ -84,7 +84,7 @@ def find_axes(
             f"AXIS=INDEX (both from 0) for each axis but the slit's, as in --select {free()[0]}=0."
         )
     stokes_axis = known.get("stokes") if with_stokes else None
-    stokes = {} if stokes_axis is None else _stokes_places(stokes_axis, shape, world)
+    stokes = {} if stokes_axis is None else stokes_places(stokes_axis, shape, world)
     return Axes(spectral, known.get("slit"), stokes_axis, stokes, fixed, warnings)
 
 
@@ -127,7 +127,7 @@ def _selection(select: AxisChoice, shape: tuple[int, ...], world: World) -> dict
     return fixed
 
 
-def _stokes_places(axis: int, shape: tuple[int, ...], world: World) -> dict[str, int]:
+def stokes_places(axis: int, shape: tuple[int, ...], world: World) -> dict[str, int]:
     numbers = np.arange(1, shape[axis] + 1)
     if world.axis_of("stokes") == axis:
         numbers = np.rint(world.along(axis, {})["stokes"]).astype(int)

@@ -4,6 +4,7 @@ import logging
 import shlex
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ctr_sbi.neural.checkpoint import SUFFIX, write_checkpoint
 from ctr_sbi.neural.estimator import NeuralEstimator
 from ctr_sbi.neural.provenance import needs_no_trust
 from ctr_sbi.training.module import Diverged, Training
+from ctr_sbi.training.paths import portable
 from ctr_sbi.training.process import tune_process
 from ctr_sbi.training.resuming import STATE, SaveState, find_state
 from ctr_sbi.training.setup import Setup, set_up
@@ -87,6 +89,7 @@ def _fit(trainer: lightning.Trainer, module: Training, state: Path | None) -> No
 
 def _finish(setup: Setup, size: str, folder: Path, out: Path) -> None:
     network = setup.network.cpu()
+    setup = replace(setup, metadata=portable(setup.metadata, out.parent))
     write_checkpoint(out, network.state_dict(), setup.metadata)
     if size != "none":
         from ctr_sbi.diagnostics import diagnose

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ctr_sbi.errors import InputError
@@ -49,7 +50,11 @@ def set_up(config: Mapping[str, Any]) -> Setup:
         line = choose_line(config["line"], config["atmosphere"], curve, config["critical_field"])
         settings, curve = settings | provenance.line_settings(line), line.curve
     simulator = provenance.make_simulator(settings, curve)
+    if config["manifest"] is not None and "manifest" not in settings:
+        raise InputError("manifest= is a setting of +experiment=model_grid.")
     box, domain = prior_box(simulator), Domain(**config["domain"])
+    # Only the values of mu that the simulator has.
+    domain = replace(domain, mu=tuple(np.clip(domain.mu, *traits_of(simulator).mu).tolist()))
     description = {**config["network"], "mirror": traits_of(simulator).symmetric_in_u}
     description |= network_class(description.get("kind")).settings_for(simulator, domain)
     try:

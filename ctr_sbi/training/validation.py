@@ -6,7 +6,7 @@ import torch
 
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.diagnostics.figures import side_by_side
-from ctr_sbi.diagnostics.trials import Comparison, simulated_pairs
+from ctr_sbi.diagnostics.trials import Comparison
 from ctr_sbi.exact.estimator import reference_for
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.plots.style import plot_style, save
@@ -19,7 +19,7 @@ def save_validation(estimator: Estimator, path: Path) -> bool:
         return False
     comparisons = []
     for seed in range(4):
-        ((truth, (slit,)),) = simulated_pairs(estimator, 1, torch.Generator().manual_seed(seed))
+        ((truth, (slit,)),) = estimator.observations(1, torch.Generator().manual_seed(seed))
         pair = (reference.infer(slit), estimator.infer(slit))
         comparisons.append(Comparison(divergence(*pair).kl, truth, *pair))
     with plot_style():

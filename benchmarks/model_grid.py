@@ -1,0 +1,76 @@
+"""A grid of maps on slits from other snapshots of its models, with truths between the nodes.
+
+`python -m benchmarks.model_grid FOLDER` writes a grid for each kind of structure there. A
+checkpoint FOLDER/cells-5/network.safetensors, trained on the grid beside it, is compared too.
+"""
+
+import itertools
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+import ctr_sbi
+from benchmarks import judge
+from benchmarks.common import start, table
+from benchmarks.real_slit import CLASP, score
+from ctr_sbi.simulators import Curve
+
+SLITS = 500
+_KINDS = ("cells-1.5", "cells-5", "smooth-5", "cells-15")
+_NODES = (np.linspace(0.1, 0.8, 5), np.linspace(-10, 20, 6), np.linspace(0, 1, 6))
+
+
+def plain_sun(a: float, b: float, texture: judge.Texture) -> judge.Sun:
+    return judge.Sun(a, min(b, 0.9999), texture, None, Curve.falc(), 0.5, False, 0, np.zeros(2))
+
+
+def write_grid(
+    folder: Path, length: float, nodes: Sequence[Any] = _NODES, size: int = 240, scale: float = 0.75
+) -> Path:
+    """Each map is a snapshot of its own."""
+    folder.mkdir(parents=True, exist_ok=True)
+    header = fits.Header({"CDELT1": scale, "CDELT2": scale, "CUNIT": "arcsec"})
+    random, rows = np.random.default_rng(2018), ["file,mu,a,b"]
+    for n, (mu, a, b) in enumerate(itertools.product(*nodes)):
+        lattice = (np.full(size, mu), (size, size), (scale, scale))
+        stokes = judge.facet_stokes(plain_sun(a, b, texture), *lattice, random)
+        stokes[1:] /= 100
+        fits.writeto(folder / f"{n}.fits", stokes.astype("f4"), header, overwrite=True)
+        rows.append(f"{n}.fits,{mu:g},{a:g},{b:g}")
+    (folder / "grid.csv").write_text("\n".join(rows))
+    return folder / "grid.csv"
+
+
+def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
+    for kind in kinds:
+        generator, random = start(), np.random.default_rng(2019)
+        shape, _, length = kind.partition("-")
+        texture = getattr(judge, shape)(float(length))
+        manifest = write_grid(folder / kind, texture)
+        methods: dict[str, ctr_sbi.Estimator] = {
+            "grid": ctr_sbi.ModelGrid(manifest),
+            "grid, uncorrected": ctr_sbi.ModelGrid(manifest, calibrated=False),
+        }
+        if (network := manifest.with_name("network.safetensors")).exists():
+            methods["network"] = ctr_sbi.load(network)
+        suns = [plain_sun(random.uniform(-10, 20), random.random(), texture) for _ in range(SLITS)]
+        slits = [judge.observe(sun, CLASP, random) for sun in suns]
+        for name, method in methods.items():
+            pairs = zip(method.infer_many(slits), suns, strict=True)
+            means = np.mean([score(posterior, sun, generator) for posterior, sun in pairs], 0)
+            found = method.infer(slits[0]).details.get("calibration")
+            temperature = f"{found['temperature']:.1f}" if found else ""
+            yield [f"{shape}, {length}″", name, temperature, *(f"{x:.3g}" for x in means)]
+
+
+def main() -> None:
+    header = ["Structure", "Method", "Temperature", "90 %: a", "90 %: b", "Width: a", "Width: b"]
+    table(header, rows(Path(sys.argv[1]), sys.argv[2:] or _KINDS))
+
+
+if __name__ == "__main__":
+    main()
