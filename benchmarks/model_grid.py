@@ -1,7 +1,7 @@
 """A grid of maps on slits from other snapshots of its models, with truths between the nodes.
 
 `python -m benchmarks.model_grid FOLDER` writes a grid for each kind of structure there. A
-checkpoint FOLDER/cells-5/network.safetensors, trained on the grid beside it, is compared too.
+checkpoint FOLDER/smooth-5/network.safetensors, trained on the grid beside it, is compared too.
 """
 
 import itertools
@@ -20,8 +20,10 @@ from benchmarks.real_slit import CLASP, score
 from ctr_sbi.simulators import Curve
 
 SLITS = 500
-_KINDS = ("cells-1.5", "cells-5", "smooth-5", "cells-15")
-_NODES = (np.linspace(0.1, 0.8, 5), np.linspace(-10, 20, 6), np.linspace(0, 1, 6))
+_KINDS = ("smooth-1.5", "smooth-5", "smooth-15", "cells-5", "smooth-5-even")
+# Even in sign(a) ln(1 + |a|), since the model changes fastest near a = 0; or else even in a.
+_A, _EVEN_A = (-10, -2.7, -0.25, 1.4, 6, 20), np.linspace(-10, 20, 6)
+_MU, _B = np.linspace(0.1, 0.8, 5), np.linspace(0, 1, 6)
 
 
 def plain_sun(a: float, b: float, texture: judge.Texture) -> judge.Sun:
@@ -29,7 +31,11 @@ def plain_sun(a: float, b: float, texture: judge.Texture) -> judge.Sun:
 
 
 def write_grid(
-    folder: Path, length: float, nodes: Sequence[Any] = _NODES, size: int = 240, scale: float = 0.75
+    folder: Path,
+    texture: judge.Texture,
+    nodes: Sequence[Any],
+    size: int = 240,
+    scale: float = 0.75,
 ) -> Path:
     """Each map is a snapshot of its own."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -48,9 +54,9 @@ def write_grid(
 def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
     for kind in kinds:
         generator, random = start(), np.random.default_rng(2019)
-        shape, _, length = kind.partition("-")
+        shape, length, *even = kind.split("-")
         texture = getattr(judge, shape)(float(length))
-        manifest = write_grid(folder / kind, texture)
+        manifest = write_grid(folder / kind, texture, (_MU, _EVEN_A if even else _A, _B))
         methods: dict[str, ctr_sbi.Estimator] = {
             "grid": ctr_sbi.ModelGrid(manifest),
             "grid, uncorrected": ctr_sbi.ModelGrid(manifest, calibrated=False),
@@ -64,7 +70,12 @@ def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
             means = np.mean([score(posterior, sun, generator) for posterior, sun in pairs], 0)
             found = method.infer(slits[0]).details.get("calibration")
             temperature = f"{found['temperature']:.1f}" if found else ""
-            yield [f"{shape}, {length}″", name, temperature, *(f"{x:.3g}" for x in means)]
+            yield [
+                f"{shape}, {length}″" + ", even in a" * len(even),
+                name,
+                temperature,
+                *(f"{x:.3g}" for x in means),
+            ]
 
 
 def main() -> None:

@@ -44,7 +44,9 @@ def test_examples_run_and_links_resolve(page, cli):
         for words in map(shlex.split, code.splitlines() if language in ("sh", "bash") else ()):
             if language == "sh" and words[0] == "ctr-sbi":
                 assert cli(*words[1:]).status == 0, words
-            elif overrides := [word for word in words if "=" in word]:
+            elif "train" in " ".join(words[:3]) and (
+                overrides := [word for word in words if "=" in word]
+            ):
                 assert cli("train", *overrides, "--cfg", "job").status == 0, words
 
 
