@@ -125,6 +125,11 @@ def pieces(generator: torch.Generator, folder: Path) -> Iterator[list]:
         "`clasp-psf`, 350 pixels, 1,000 draws",
         f"{1e3 * seconds(lambda: psf.infer(long).sample(1000), 15):.0f} ms",
     ]
+    real = ctr_sbi.load("real-slit")
+    yield [
+        "`real-slit`, 350 pixels, 1,000 draws",
+        f"{1e3 * seconds(lambda: real.infer(long).sample(1000), 15):.0f} ms",
+    ]
     yield from _against_the_literal_procedure(slits[:100], folder)
 
 

@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - network: summed
+  - logger: default
 
 name: my-estimator
 seed: 0
@@ -48,13 +49,15 @@ overwrite: false
 # true continues the newest run with the same settings; a run's folder continues that one.
 resume: false
 save_every: 1000
+# Steps between the measurements on held-out slits.
+monitor_every: 2000
 
 hydra:
   run:
-    dir: outputs/${name}/${now:%Y-%m-%d_%H-%M-%S}
+    dir: outputs/${name}/${now:%Y-%m-%d_%H-%M-%S_%f}
   sweep:
     dir: outputs/${name}
-    subdir: ${now:%Y-%m-%d_%H-%M-%S}_${hydra.job.num}
+    subdir: ${now:%Y-%m-%d_%H-%M-%S_%f}_${hydra.job.num}
   job:
     name: train
   help:

@@ -135,3 +135,28 @@ def test_the_example_method_gets_a_summary_a_picture_a_fit_check_and_a_report(tm
     # It is informative, and the report sees that it is only an approximation.
     assert all(row["passed"] for row in results if row["check"] == "recovery")
     assert not all(row["passed"] for row in results if row["check"] == "exact")
+
+
+def test_a_users_simulator_of_correlated_pixels_trains_as_ours_do(cli, tmp_path):
+    (tmp_path / "smeared.py").write_text(
+        "import torch\nfrom ctr_sbi.simulators import Traits\n"
+        "class Smeared:\n"
+        "    parameter_names = ['level']\n"
+        "    prior = torch.distributions.Uniform(torch.zeros(1), torch.ones(1))\n"
+        "    traits = Traits(independent_pixels=False, instrument=('psf_fwhm', 'pixel_scale'))\n"
+        "    def simulate(self, theta, mu, sigma, generator, *, psf_fwhm, pixel_scale):\n"
+        "        noise = torch.randn(2, *mu.shape, generator=generator)\n"
+        "        return tuple(sigma * noise + theta * pixel_scale * noise.cumsum(2) / 99)\n"
+    )
+    settings = (
+        "simulator._target_=smeared.Smeared",
+        "steps=2",
+        "report=none",
+        "out=own.safetensors",
+    )
+    assert cli("train", "+experiment=clasp_psf", *settings).status == 0
+    slit = ctr_sbi.read_slit(SLITS / "correlated.csv")
+    assert (
+        "correlation"
+        in ctr_sbi.load("own.safetensors", trust_simulator=True).infer(slit).fit.checks
+    )

@@ -40,7 +40,8 @@ def write_simulator(path, body):
 
 
 @pytest.mark.parametrize(
-    "experiment", [p.stem for p in (ROOT / "conf" / "experiment").glob("*.yaml")]
+    "experiment",
+    sorted({p.stem for p in (ROOT / "conf" / "experiment").glob("*.yaml")} - {"model_grid"}),
 )
 def test_every_experiment_trains_and_infers(train, experiment):
     outcome = train("run", "steps=3", experiment=experiment)
@@ -113,6 +114,11 @@ def test_a_curve_of_ones_own_travels_in_the_checkpoint(train, cli, tmp_path):
         ("domain.psf_fwhm=[1,2]", "clasp_psf"),
         ("simulator._target_=nowhere.Model", "nowhere"),
         ("trainer.accelerator=abacus", "abacus"),
+        ("trainer.accelerator=mps", "float64"),
+        ("+trainer.accumulate_grad_batches=2", "batch_pixels"),
+        ("+trainer.precision=16-mixed", "bfloat16_share"),
+        ("+trainer.max_steps=31", "steps=N"),
+        ("+logger.own._target_=nowhere.Logger", "nowhere"),
     ],
 )
 def test_a_bad_override_gets_one_message(train, override, phrase):

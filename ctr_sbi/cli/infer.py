@@ -101,8 +101,9 @@ class _Inference:
         # Each keyword of read_slit is the flag of the same name.
         reading = {n: options[n] for n in inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs}
         own = options["critical_field"] is not None
-        reading |= {"line": self.line} if own else {}
+        reading |= {"line": self.line} if own and options["line"] else {}
         slits = [ctr_sbi.read_slit(file, **reading) for file in files]
+        slits = [slit.with_line(self.line) for slit in slits] if own else slits
         curve, results = self.line.curve if options["curve"] else None, []
         try:
             for atmosphere in self.atmospheres:

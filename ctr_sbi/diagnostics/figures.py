@@ -113,3 +113,20 @@ def recovery(trials: Trials) -> Figure:
         axis.set(xlabel=f"true {literal(name)}", ylabel="posterior median", title=title)
     figure.colorbar(points, ax=axes, label="pixels")
     return figure
+
+
+def learning_curve(history: list[dict[str, float]]) -> Figure:
+    labels = {
+        "log_prob": "ln posterior at the truth",
+        "coverage_90": "90 % coverage",
+        "kl": "KL (nat)",
+    }
+    names = [name for name in labels if name in history[0]]
+    figure, axes = _row_of_panels(len(names))
+    for axis, name in zip(axes, names, strict=True):
+        axis.plot(
+            *zip(*((row["step"], row[name]) for row in history), strict=True), ".-", color=BLUE
+        )
+        axis.set(xlabel="step", ylabel=labels[name], yscale="log" if name == "kl" else "linear")
+    axes[1].axhline(0.9, color="black", lw=0.6)
+    return figure

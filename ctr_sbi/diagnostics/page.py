@@ -73,6 +73,11 @@ def render(record: Mapping[str, Any], trials: Trials, results: list[Result], ris
         }
         if by_check["exact"]:
             pictures["exact"] = [figures.against_exact(trials), figures.side_by_side(trials.worst)]
+        curve = (
+            _encoded(figures.learning_curve(record["history"]))
+            if len(record["history"]) > 1
+            else None
+        )
         sections = [
             {
                 "texts": SECTIONS[name],
@@ -86,7 +91,7 @@ def render(record: Mapping[str, Any], trials: Trials, results: list[Result], ris
     template = (resources.files(__package__) / "report.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(template).render(
-        record, sections=sections, has_exact=bool(by_check["exact"])
+        record, sections=sections, learning_curve=curve, has_exact=bool(by_check["exact"])
     )
 
 

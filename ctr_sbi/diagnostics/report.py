@@ -95,6 +95,7 @@ def diagnose(
             for name, reached in checks.credible_levels(trials).items()
         },
         "groups": {group: _group_record(trials, mask) for group, mask in groups.items()},
+        "history": getattr(estimator, "metadata", {}).get("history", []),
         "results": [asdict(result) | {"passed": result.passed} for result in results],
     }
     if out is not None:

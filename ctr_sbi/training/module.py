@@ -34,7 +34,6 @@ class Training(lightning.LightningModule):
         super().__init__()
         self.network, self.simulator, self.domain = network.train(), simulator, domain
         self.recipe = dict(recipe)
-        self._recent_loss: float | None = None
 
     def training_step(self, _: int) -> Tensor:
         progress = self.global_step / self.recipe["steps"]
@@ -51,12 +50,7 @@ class Training(lightning.LightningModule):
             lambda number: stream(self.device, *run, number, 1),
         )
         value = self.network.loss(step)
-        now = float(value.detach())
-        self._recent_loss = (
-            now if self._recent_loss is None else 0.98 * self._recent_loss + now / 50
-        )
-        if self.global_step % 20 == 0:
-            self.log("loss", self._recent_loss, prog_bar=True, batch_size=1)
+        self.log("loss", value.detach(), prog_bar=True, batch_size=1)
         return value
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -64,6 +58,8 @@ class Training(lightning.LightningModule):
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe["gradient_clip"])
         if not norm.isfinite():
             raise Diverged(f"The loss is not finite at step {self.global_step}.")
+        rate = optimizer.param_groups[0]["lr"]
+        self.log_dict({"gradient_norm": norm, "learning_rate": rate}, batch_size=1)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = SOAP(

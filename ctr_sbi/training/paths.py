@@ -1,4 +1,4 @@
-"""The paths among a run's settings."""
+"""A checkpoint's record of the paths among its settings."""
 
 import copy
 import os
@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from ctr_sbi.neural.provenance import has_manifest
-
-PATH_SETTINGS = ("out", "curve", "manifest", "resume")
 
 
 def portable(metadata: Mapping[str, Any], folder: Path) -> dict[str, Any]:

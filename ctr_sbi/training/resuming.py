@@ -13,36 +13,53 @@ from ctr_sbi.errors import InputError
 STATE = "last.ckpt"
 _RECIPE = "recipe.json"
 # Settings that leave the course of training as it is.
-_FREE = ("resume", "out", "overwrite", "report", "save_every", "threads", "trainer")
+_FREE = (
+    "resume",
+    "out",
+    "overwrite",
+    "report",
+    "save_every",
+    "threads",
+    "trainer",
+    "logger",
+    "monitor_every",
+)
 
 
 class SaveState(lightning.Callback):
-    """Saves after good steps only, and never leaves half a file."""
+    """Saves after good steps only, and never leaves half a file. A run that stops saves too."""
 
-    def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
-        self.folder, self.config = folder, dict(config)
+    def __init__(self, folder: Path, recipe: Mapping[str, Any], every: int) -> None:
+        self.folder, self.recipe, self.every = folder, dict(recipe), every
+        self._saved_at = 0
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        step = trainer.global_step
-        is_last = step in (self.config["steps"], trainer.max_steps)
-        if step % self.config["save_every"] and not is_last:
-            return
+        # With several ranks a signal may reach only one, and a save needs them all.
+        stopping = trainer.received_sigterm and trainer.world_size == 1
+        if stopping or not trainer.global_step % self.every:
+            self._save(trainer)
+
+    def on_train_end(self, trainer: lightning.Trainer, _: Any) -> None:
+        if trainer.global_step != self._saved_at:
+            self._save(trainer)
+
+    def _save(self, trainer: lightning.Trainer) -> None:
+        self._saved_at = trainer.global_step
         if not trainer.is_global_zero:
             # Every rank takes part in a save, but only the first writes.
             trainer.save_checkpoint(self.folder / STATE)
             return
         with replacing(self.folder / STATE) as draft:
             trainer.save_checkpoint(draft)
-        write_text(self.folder / _RECIPE, json.dumps(_recipe(self.config), indent=1))
+        write_text(self.folder / _RECIPE, json.dumps(self.recipe, indent=1))
 
     def on_exception(self, trainer: lightning.Trainer, _: Any, exception: BaseException) -> None:
         if isinstance(exception, KeyboardInterrupt | SystemExit) and (self.folder / STATE).exists():
             print("\nInterrupted. Repeat the command with resume=true to continue.")
 
 
-def find_state(config: Mapping[str, Any], folder: Path) -> Path | None:
+def find_state(resume: bool | str, recipe: Mapping[str, Any], folder: Path) -> Path | None:
     """For resume=true the newest state of the same recipe in or beside `folder`."""
-    resume = config["resume"]
     if resume is False:
         if (folder / STATE).exists():
             raise InputError(
@@ -51,17 +68,20 @@ def find_state(config: Mapping[str, Any], folder: Path) -> Path | None:
             )
         return None
     places = folder.parent.iterdir() if resume is True else [Path(str(resume))]
-    states = [place / STATE for place in places if _holds(place, _recipe(config))]
+    states = [place / STATE for place in places if _holds(place, recipe)]
     if not states:
         raise InputError(
             f"No saved run with these settings in {folder.parent if resume is True else resume}. "
-            "Repeat the overrides of the interrupted run, or leave out resume."
+            "Repeat the overrides of the interrupted run, with its curve and simulator unchanged, "
+            "or leave out resume."
         )
     return max(states, key=lambda state: state.stat().st_mtime)
 
 
-def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
-    return _without_nulls({key: value for key, value in config.items() if key not in _FREE})
+def recipe_of(config: Mapping[str, Any], fingerprint: str) -> dict[str, Any]:
+    """All that decides the course of training. The fingerprint covers the curve's own values."""
+    settings = {key: value for key, value in config.items() if key not in _FREE}
+    return _without_nulls(settings) | {"fingerprint": fingerprint}
 
 
 def _without_nulls(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -76,6 +96,8 @@ def _without_nulls(settings: Mapping[str, Any]) -> dict[str, Any]:
 def _holds(place: Path, recipe: Mapping[str, Any]) -> bool:
     try:
         saved = _without_nulls(json.loads((place / _RECIPE).read_text()))
-        return (place / STATE).is_file() and saved == recipe
+        return (place / STATE).is_file() and {
+            "fingerprint": recipe["fingerprint"]
+        } | saved == recipe
     except (OSError, ValueError):
         return False

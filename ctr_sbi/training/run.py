@@ -1,7 +1,7 @@
 """A whole training run: fit, save, diagnose."""
 
-import logging
 import shlex
+import signal
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,29 +9,37 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ctr_sbi.errors import InputError
 from ctr_sbi.neural.checkpoint import SUFFIX, write_checkpoint
 from ctr_sbi.neural.estimator import NeuralEstimator
 from ctr_sbi.neural.provenance import needs_no_trust
 from ctr_sbi.training.module import Diverged, Training
+from ctr_sbi.training.monitor import Monitor
 from ctr_sbi.training.paths import portable
 from ctr_sbi.training.process import tune_process
-from ctr_sbi.training.resuming import STATE, SaveState, find_state
+from ctr_sbi.training.resuming import STATE, SaveState, find_state, recipe_of
 from ctr_sbi.training.setup import Setup, set_up
+from ctr_sbi.training.trainer import make_trainer
 
 
 def train(config: Mapping[str, Any], folder: Path) -> Path:
     """Run a resolved configuration in `folder`, and return the path of the checkpoint."""
     setup = set_up(config)
     out = _destination(config, folder)
-    state = find_state(config, folder)
+    recipe = recipe_of(config, setup.metadata["simulator"]["fingerprint"])
+    state = find_state(config["resume"], recipe, folder)
     tune_process(config["threads"])
-    trainer = _trainer(config, folder)
+    monitor = Monitor(setup, config["monitor_every"])
+    trainer = make_trainer(
+        config, folder, [monitor, SaveState(folder, recipe, config["save_every"])]
+    )
     try:
         _fit(trainer, Training(setup.network, setup.simulator, setup.domain, config), state)
+    except SIGTERMException:
+        # Lightning would exit with 0, as if the run had finished.
+        raise SystemExit(128 + signal.SIGTERM) from None
     except Diverged as error:
         kept = folder / STATE if (folder / STATE).exists() else state
         raise InputError(
@@ -40,16 +48,19 @@ def train(config: Mapping[str, Any], folder: Path) -> Path:
         ) from None
     if not trainer.is_global_zero:
         return out
-    if trainer.max_steps < config["steps"] or trainer.should_stop:
+    if trainer.global_step < config["steps"]:
         print(f"Stopped early. Repeat the command with resume=true to continue from {folder}.")
         return out
+    setup.metadata["history"] = monitor.history
     _finish(setup, config["report"], folder, out)
     return out
 
 
 def _destination(config: Mapping[str, Any], folder: Path) -> Path:
     out = (
-        folder / f"{config['name']}{SUFFIX}" if config["out"] is None else Path(str(config["out"]))
+        folder / f"{config['name']}{SUFFIX}"
+        if config["out"] is None
+        else Path(str(config["out"])).expanduser()
     )
     if out.is_dir() or out.suffix != SUFFIX:
         raise InputError(f"out must be the path of a {SUFFIX} file, not {out}.")
@@ -58,25 +69,6 @@ def _destination(config: Mapping[str, Any], folder: Path) -> Path:
     for needed in (folder, out.parent):
         needed.mkdir(parents=True, exist_ok=True)
     return out
-
-
-def _trainer(config: Mapping[str, Any], folder: Path) -> lightning.Trainer:
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    options = {
-        "max_steps": config["steps"],
-        "max_epochs": -1,
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_model_summary": False,
-        "use_distributed_sampler": False,
-        "default_root_dir": folder,
-        **config["trainer"],
-    }
-    callbacks = [SaveState(folder, config), TQDMProgressBar(refresh_rate=20)]
-    try:
-        return lightning.Trainer(callbacks=callbacks, **options)
-    except (MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(f"Bad trainer setting: {error}") from None
 
 
 def _fit(trainer: lightning.Trainer, module: Training, state: Path | None) -> None:
@@ -90,8 +82,9 @@ def _fit(trainer: lightning.Trainer, module: Training, state: Path | None) -> No
 def _finish(setup: Setup, size: str, folder: Path, out: Path) -> None:
     network = setup.network.cpu()
     setup = replace(setup, metadata=portable(setup.metadata, out.parent))
-    write_checkpoint(out, network.state_dict(), setup.metadata)
-    if size != "none":
+    if size == "none":
+        write_checkpoint(out, network.state_dict(), setup.metadata)
+    else:
         from ctr_sbi.diagnostics import diagnose
         from ctr_sbi.training.validation import save_validation
 

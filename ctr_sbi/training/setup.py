@@ -26,6 +26,7 @@ _NUMBERS = {
     "steps": (int, 1, math.inf),
     "batch_pixels": (int, 64, math.inf),
     "save_every": (int, 1, math.inf),
+    "monitor_every": (int, 1, math.inf),
     "threads": (int, 1, 1024),
     "learning_rate": (float, 1e-12, math.inf),
     "gradient_clip": (float, 1e-12, math.inf),

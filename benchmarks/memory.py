@@ -1,0 +1,70 @@
+"""Time and peak memory on large inputs, which it writes into FOLDER first (5 GB)."""
+
+import itertools
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from benchmarks.common import table
+from benchmarks.speed import COMMAND, process
+
+_PIXELS, _SAMPLES = 32_000, 4000
+
+
+def write_cube(path: Path) -> Path:
+    """2 GB: one slit of Mg II k, in blocks that repeat."""
+    header = fits.PrimaryHDU(np.zeros((1, 1, 1), "f4")).header
+    header.update(NAXIS1=_SAMPLES, NAXIS2=_PIXELS, NAXIS3=4, CTYPE3="STOKES")
+    header.update(CTYPE1="AWAV", CUNIT1="Angstrom", CRVAL1=2795.528, CRPIX1=2000, CDELT1=0.002)
+    intensity = 1e6 * (0.05 + np.exp(-(((np.arange(_SAMPLES) - 1999) / 80) ** 2)))
+    noise = np.random.default_rng(0).normal(size=(4, 500, _SAMPLES)) * np.sqrt(intensity)
+    path.unlink(missing_ok=True)
+    with fits.StreamingHDU(path, header) as stream:
+        for share, scatter in zip((1, 0.003, 0, 0), noise, strict=True):
+            block = (share * intensity + scatter).astype(">f4")
+            for _ in range(_PIXELS // len(block)):
+                stream.write(block)
+    return path
+
+
+def write_grid(folder: Path, size: int) -> Path:
+    """200 maps of noise."""
+    header, random = (
+        fits.Header({"CDELT1": 0.3, "CDELT2": 0.3, "CUNIT": "arcsec"}),
+        np.random.default_rng(0),
+    )
+    rows, noise = ["file,mu,a,b"], random.normal(size=(3, size, size)).astype("f4")
+    for n, node in enumerate(itertools.product(np.linspace(0.1, 0.9, 5), range(8), range(5))):
+        stokes = noise * np.float32(0.01 + 1e-4 * n)
+        stokes[0] += 1
+        fits.writeto(folder / f"{n}.fits", stokes, header, overwrite=True)
+        rows.append(f"{n}.fits,{','.join(map(str, node))}")
+    (folder / "grid.csv").write_text("\n".join(rows))
+    return folder / "grid.csv"
+
+
+def rows(folder: Path) -> Iterator[tuple[str, tuple[float, float]]]:
+    options = ("--line", "mg-ii-k", "--mu", 0.3, "--out", folder / "slit.csv", "--overwrite")
+    yield (
+        "`extract`, a 2 GB cube",
+        process(COMMAND, "extract", write_cube(folder / "cube.fits"), *options),
+    )
+    process(COMMAND, "simulate", "--preset", "clasp", "--out", folder / "slit.csv", "--overwrite")
+    for size in (500, 1000):
+        grid = ("--model-grid", write_grid(folder, size), "--psf-fwhm", 1)
+        cost = process(
+            COMMAND, "infer", folder / "slit.csv", *grid, CTR_SBI_CACHE=str(folder / "cache")
+        )
+        yield f"`infer --model-grid`, 200 maps of {size} × {size}, not cached", cost
+
+
+def main() -> None:
+    costs = rows(Path(sys.argv[1]))
+    table(["Job", "Cost"], ([job, f"{seconds:.0f} s, {mb:.0f} MB"] for job, (seconds, mb) in costs))
+
+
+if __name__ == "__main__":
+    main()
