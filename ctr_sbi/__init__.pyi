@@ -2,6 +2,7 @@ from . import simulators as simulators
 from .densities.density import Density as Density
 from .densities.surface import Surface as Surface
 from .diagnostics import diagnose as diagnose
+from .diagnostics.planning import plan as plan
 from .errors import InputError as InputError
 from .exact.densities import mean_curve as mean_curve
 from .exact.densities import polarization_density as polarization_density
@@ -14,6 +15,10 @@ from .inference.sbi_objects import sbi_potential as sbi_potential
 from .maps.estimator import ModelGrid as ModelGrid
 from .networks.network import Network as Network
 from .neural.estimator import load as load
+from .output.arviz import to_arviz as to_arviz
+from .output.stored import read_result as read_result
+from .output.stored import save as save
+from .plots.anything import plot as plot
 from .reading.curves import read_curve as read_curve
 from .reading.slits import read_slit as read_slit
 from .slit import Slit as Slit

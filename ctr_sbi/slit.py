@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctr_sbi.cells import Shown
 from ctr_sbi.environment import SentByValue
 from ctr_sbi.errors import InputError, name_pixels, name_rows
 from ctr_sbi.simulators.line import Line, as_line
@@ -16,7 +17,7 @@ from ctr_sbi.simulators.line import Line, as_line
 _COLUMNS = ("mu", "q", "u", "sigma")
 
 
-class Slit(SentByValue):
+class Slit(SentByValue, Shown):
     """Line-centre polarization along a slit, held as float64 tensors of one length.
 
     Arguments may be arrays, tensors or astropy Quantities. Plain numbers are in percent (q, u,
@@ -108,6 +109,10 @@ class Slit(SentByValue):
         slit = object.__new__(type(self))
         vars(slit).update(vars(self), line=as_line(line))
         return slit
+
+    def shown(self) -> tuple[str, list[list[str]], list[str]]:
+        rows = [["line", str(self.line)], ["median sigma", f"{self.sigma.median():.2g} %"]]
+        return repr(self), rows + [["note", text] for text in self.notes], list(self.warnings)
 
     def __repr__(self) -> str:
         return f"Slit({name_pixels(len(self))}, mu from {self.mu.min():.3g} to {self.mu.max():.3g})"

@@ -112,7 +112,7 @@ class RealisticCTR:
             _PARAMETERS,
             [replace(line, atmosphere=ANY_ATMOSPHERE) for line in self.lines],
             independent_pixels=False,
-            instrument=("psf_fwhm", "pixel_scale", "line"),
+            instrument=("psf_fwhm", "pixel_scale", "line", "group"),
             symmetric_in_u=True,
             largest_polarization=self._largest,
             cautions=_what_limits_it,
@@ -129,6 +129,7 @@ class RealisticCTR:
         psf_fwhm: float = CLASP_PSF_FWHM,
         pixel_scale: float = CLASP_PIXEL_SCALE,
         line: Line | str | None = None,
+        group: int = 1,
     ) -> tuple[Tensor, Tensor]:
         """q and u in percent, each (S, N), for N evenly spaced pixels in order along the slit.
 
@@ -140,6 +141,7 @@ class RealisticCTR:
             psf_fwhm: Width of the point-spread function in arcsec; 0 for no blur.
             pixel_scale: Arcsec a pixel.
             line: One of its lines; the first by default.
+            group: Runs of so many slits share their atmosphere, as those of one campaign do.
 
         Raises:
             ValueError: For a shape that does not fit, or a value outside its range.
@@ -155,9 +157,10 @@ class RealisticCTR:
             raise ValueError(f"This simulator models {', '.join(names)}, not {name}.")
         if generator is None:
             generator = torch.Generator(theta.device).manual_seed(int(torch.randint(2**62, ())))
-        alone, ones = torch.arange(len(theta), device=theta.device), torch.ones_like(theta[:, 0])
-        sun = self.sun(theta, mu, psf_fwhm * ones, pixel_scale * ones, alone, generator)
-        q, u = self.observe(sun, theta, sigma, 0 * alone + names.index(name), alone, generator)
+        first = torch.arange(len(theta), device=theta.device) // group * group
+        ones, number = torch.ones_like(theta[:, 0]), torch.full_like(first, names.index(name))
+        sun = self.sun(theta, mu, psf_fwhm * ones, pixel_scale * ones, first, generator)
+        q, u = self.observe(sun, theta, sigma, number, first, generator)
         return q.to(given), u.to(given)
 
     def share_parameters(self, theta: Tensor, first: Tensor, generator: torch.Generator) -> Tensor:

@@ -95,7 +95,7 @@ def test_overlapping_runs_lose_no_row(clasp, tmp_path, overwrite):
     posterior = clasp.infer(simulate(pixels=5))
     runs = {name: ResultFolder(tmp_path, [], {}, overwrite=overwrite) for name in ("a", "b")}
     for name, run in runs.items():
-        run.add(result_record(name, posterior), posterior, {})
+        run.add(result_record(name, posterior), posterior)
     for run in runs.values():
         run.write_table()
     assert table_files(tmp_path) == ["a", "b"]

@@ -108,7 +108,8 @@ def test_networks_are_close_to_exact(exact, name, most):
     kl = torch.tensor(
         [divergence(exact.infer(s), estimator_called(name).infer(s)).kl for s in slits]
     )
-    assert kl.mean() - 2 * kl.std() / math.sqrt(len(kl)) < most
+    # An exponential law of that mean gives this much once in a thousand such samples.
+    assert kl.mean() < most * (1 + 3.5 / math.sqrt(len(kl)))
 
 
 def test_the_neural_likelihood_is_a_normalized_density():

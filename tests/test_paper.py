@@ -6,12 +6,12 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.integrate import quad
 
 from ctr_sbi import ExactLikelihood, mean_curve, polarization_density
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.simulators import CRITICAL_FIELD, Curve
-from helpers import B_50, INF, simulate, width
+from ctr_sbi.simulators import CRITICAL_FIELD, CTR, Curve
+from ctr_sbi.simulators.facets import field_strength
+from helpers import B_50, INF, seeded, simulate, width
 
 MU = torch.linspace(0, 1, 101)
 
@@ -74,8 +74,9 @@ def test_q_is_like_u_at_disk_centre_only(a, b):
         return float((density.q - density.u).abs().sum() * 0.005)
 
     assert distance(1.0) < 0.01 < distance(0.5)
-    density = polarization_density(0.5, (a, b))
-    torch.testing.assert_close(density.u, density.u.flip(0))
+    _, u = CTR().simulate(torch.tensor([[a, b]]), torch.full((40_000,), 0.5), 0, seeded())
+    for odd in (u, u**3, u.sign()):
+        assert odd.mean().abs() < 4 * odd.std() / 200
 
 
 def test_at_a_0_the_spread_is_large_at_every_mu_until_the_field_saturates():
@@ -90,11 +91,11 @@ def test_a_saturated_flat_atmosphere_gives_both_signs_but_mostly_negative_q():
 
 
 def test_the_printed_field_law_lacks_a_power_of_the_mean():
-    def law(field, power):
-        return math.pi * field / (2 * 50**power) * math.exp(-math.pi * field**2 / (4 * 50**2))
-
-    assert quad(law, 0, INF, (1,))[0] == pytest.approx(50)
-    assert quad(law, 0, INF, (2,))[0] == pytest.approx(1)
+    levels = (torch.arange(100_000).double() + 0.5) / 100_000
+    fields = CRITICAL_FIELD * field_strength(levels, torch.tensor(B_50))
+    density = float(((fields - 40).abs() < 1).double().mean()) / 2
+    printed = math.pi * 40 / (2 * 50) * math.exp(-math.pi * 40**2 / (4 * 50**2))
+    assert (float(fields.mean()), density) == pytest.approx((50, printed / 50), rel=2e-3)
 
 
 def test_the_estimate_closes_in_as_pixels_are_added():

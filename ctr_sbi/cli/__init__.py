@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import click
 
-from ctr_sbi.cli import curve, diagnose, extract, infer, paper, simulate, train
+from ctr_sbi.cli import curve, diagnose, extract, infer, paper, plan, simulate, train
 from ctr_sbi.errors import InputError
 from ctr_sbi.version import __version__
 
@@ -26,6 +26,7 @@ commands.add_command(extract.extract)
 commands.add_command(infer.infer)
 commands.add_command(train.train)
 commands.add_command(diagnose.diagnose)
+commands.add_command(plan.plan)
 commands.add_command(curve.curve)
 commands.add_command(paper.paper)
 

@@ -23,9 +23,6 @@ from ctr_sbi.errors import InputError
 if TYPE_CHECKING:
     from ctr_sbi.output.results import ResultFolder
 
-# A posterior, and the metadata of the checkpoint that gave it.
-Result = tuple["ctr_sbi.Posterior", Mapping[str, Any]]
-
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
@@ -94,7 +91,7 @@ class _Inference:
         # Bad options are refused once, before any file is read.
         self.estimator_for(self.line if options["line"] or options["critical_field"] else None)
 
-    def results(self, files: Sequence[str], label: str) -> list[Result]:
+    def results(self, files: Sequence[str], label: str) -> list["ctr_sbi.Posterior"]:
         from ctr_sbi.simulators.line import choose_line
 
         options = self.options
@@ -111,25 +108,27 @@ class _Inference:
                 estimator = self.estimator_for(seen[0].line)
                 posterior = estimator.infer_jointly(seen, mcmc=options["mcmc"])
                 posterior = ctr_sbi.refine(posterior) if options["refine"] else posterior
-                results.append((posterior, getattr(estimator, "metadata", {})))
+                results.append(posterior)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
         return results
 
 
 def _show(
-    file: str, results: list[Result], folder: "ResultFolder | None", as_json: bool, pictures: bool
+    file: str,
+    results: list["ctr_sbi.Posterior"],
+    folder: "ResultFolder | None",
+    as_json: bool,
+    pictures: bool,
 ) -> None:
     from ctr_sbi.output.record import result_record
 
-    records = [result_record(file, posterior) for posterior, _ in results]
+    records = [result_record(file, posterior) for posterior in results]
     several = len(results) > 1
-    for record, (posterior, checkpoint) in zip(records, results, strict=True):
+    for record, posterior in zip(records, results, strict=True):
         click.echo(json.dumps(record, allow_nan=False) if as_json else format_result(record))
         if folder:
-            picture = folder.add(
-                record, posterior, checkpoint, f"_{record['atmosphere']}" * several
-            )
+            picture = folder.add(record, posterior, f"_{record['atmosphere']}" * several)
             if pictures:
                 from ctr_sbi.plots.result import save_picture
 
@@ -142,7 +141,7 @@ def _show(
         from ctr_sbi.plots.comparison import comparison_figure
         from ctr_sbi.plots.style import plot_style, save
 
-        posteriors = {r["atmosphere"]: each for r, (each, _) in zip(records, results, strict=True)}
+        posteriors = {r["atmosphere"]: each for r, each in zip(records, results, strict=True)}
         with plot_style():
             save(comparison_figure(posteriors, f"{Path(file).name}: five atmospheres"), overview)
         click.echo(f"Picture: {click.format_filename(overview)}", err=as_json)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.atomic import write_text
+from ctr_sbi.cells import Shown
 from ctr_sbi.diagnostics import checks, page
 from ctr_sbi.diagnostics.classifier import local_test
 from ctr_sbi.diagnostics.groups import ALL, make_groups
@@ -28,12 +29,18 @@ _COMPARED = (2000, 200)
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Shown):
     """The outcome of `diagnose`. `record` is the content of report.json."""
 
     passed: bool
     verdict: str
     record: dict[str, Any]
+
+    def shown(self) -> tuple[str, list[list[str]], list[str]]:
+        coverage = self.record["coverage"].items()
+        rows = [[name, *(f"{share:.3f}" for share in row.values())] for name, row in coverage]
+        heading = ["coverage", *(f"{level:.0%}" for level in checks.LEVELS)]
+        return f"{self.record['estimator']}: {self.verdict}", [heading, *rows], []
 
 
 @single_precision

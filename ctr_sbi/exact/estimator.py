@@ -16,6 +16,7 @@ from ctr_sbi.exact.likelihood import Likelihood
 from ctr_sbi.exact.nodes import TableResolution
 from ctr_sbi.exact.table import build_table
 from ctr_sbi.inference.estimator import Estimator
+from ctr_sbi.observing.domain import Domain
 from ctr_sbi.parameters.box import Box, prior_box
 from ctr_sbi.parameters.prior import Prior, PriorChoice, choose_prior
 from ctr_sbi.simulators import CTR, Curve, Line
@@ -91,6 +92,11 @@ class ExactLikelihood(Estimator):
 
     def model_for(self, line: Line) -> CTR:
         return _model(line.with_curve(self._curve))
+
+    def excesses(self, slit: Slit) -> list[str]:
+        floor = self.model_for(slit.line).curve.largest_polarization / _LEVELS[-1].half_bins
+        validated = Domain((1, _LONGEST_CHECKED), (floor / _WIDEST_BIN_OF_FINEST, 1e3), (0, 1))
+        return validated.excesses(slit)
 
     def sign_evidence(self, slit: Slit) -> float | None:
         return self._evidence_ratio(slit)

@@ -63,7 +63,7 @@ def refine(
             f"The importance-sampling efficiency is only {efficiency:.1%}: the estimate was poor "
             "for this slit, and its correction is noisy. Use --method exact."
         )
-    return Posterior(
+    refined = Posterior(
         density,
         prior,
         posterior.slits,
@@ -72,3 +72,5 @@ def refine(
         warnings,
         exact.sign_evidence,
     )
+    refined.checkpoint = posterior.checkpoint
+    return refined

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ctr_sbi.cells import Shown
 from ctr_sbi.densities.density import Density, GridDensity
 from ctr_sbi.densities.surface import Surface
 from ctr_sbi.environment import single_precision
@@ -29,7 +30,7 @@ _MOST_PIXELS_FOR_SIGN = 1000
 _SLITS_A_SETUP = 4
 
 
-class Estimator:
+class Estimator(Shown):
     """Turns slits into posteriors. A new method subclasses it and gives `surface`.
 
     It then has the grid or MCMC, the summary, the pictures, the fit check and the report.
@@ -117,9 +118,11 @@ class Estimator:
         warnings = [*numbered(doubts), *self.prior.warnings, *cautions, *density.warnings]
         warnings += numbered([self._assumptions(slit) for slit in slits])
         model = self.model_for(slits[0].line)
-        return Posterior(
+        posterior = Posterior(
             density, self.prior, slits, model, self.method, warnings, self.sign_evidence
         )
+        posterior.checkpoint = getattr(self, "metadata", {})
+        return posterior
 
     def infer_many(self, slits: Iterable[Slit]) -> Iterator[Posterior]:
         """The posterior of each slit in turn. Slits are read lazily, so memory stays bounded."""
@@ -144,6 +147,10 @@ class Estimator:
     def cautions(self, slit: Slit, density: Density) -> list[str]:
         """This method's own reasons to doubt a result."""
         return []
+
+    def excesses(self, slit: Slit) -> list[str]:
+        """What about this slit lies outside the range that it was validated on."""
+        return self.domain.excesses(slit)
 
     def sign_evidence(self, slit: Slit) -> float | None:
         """ln of the evidence for the opposite sign of Q over that for the slit's own, if known."""
@@ -198,6 +205,11 @@ class Estimator:
                 f"which takes any line, or real-slit, or train a network with line={line.name}."
             )
         return self.simulator
+
+    def shown(self) -> tuple[str, list[list[str]], list[str]]:
+        ranges = self.prior.box.ranges | vars(self.domain)
+        rows = [[name, f"{ends[0]:g} to {ends[1]:g}"] for name, ends in ranges.items() if ends]
+        return f"{self.name}: its prior and its range of slits", rows, list(self.prior.warnings)
 
     def _assumptions(self, slit: Slit) -> list[str]:
         """What it had to assume of the slit, or had to ignore."""

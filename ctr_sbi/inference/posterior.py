@@ -2,25 +2,26 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ctr_sbi.cells import Shown
 from ctr_sbi.densities.density import Density
 from ctr_sbi.environment import SentByValue, as_tensor, single_precision
 from ctr_sbi.errors import InputError
 from ctr_sbi.inference.fit import Fit, check_fit
 from ctr_sbi.inference.prediction import Prediction
-from ctr_sbi.inference.summary import Summary, summarize
+from ctr_sbi.inference.summary import Summary, summarize, summary_rows
 from ctr_sbi.parameters.prior import Prior
 from ctr_sbi.simulators import Simulator, Traits
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit, join
 
 
-class Posterior(SentByValue):
+class Posterior(SentByValue, Shown):
     """A normalized density over the parameters, given the data. Estimators make it.
 
     Attributes:
@@ -34,6 +35,7 @@ class Posterior(SentByValue):
         prior: The prior; `prior.box.ranges` gives each parameter's range.
         simulator: The model, or None if it was not loaded.
         doubts: Those of its warnings that come from the estimator.
+        checkpoint: The metadata of the checkpoint that gave it; empty for other methods.
         traits: What the model says of itself.
 
     >>> import ctr_sbi
@@ -59,6 +61,7 @@ class Posterior(SentByValue):
         self.line = traits_of(simulator).line_like(slit.line)
         self.details: dict[str, dict[str, float]] = dict(density.details)
         self.density, self.prior, self.simulator = density, prior, simulator
+        self.checkpoint: Mapping[str, Any] = {}
         self.doubts, self._sign_evidence = list(warnings), sign_evidence
 
     @property
@@ -136,6 +139,10 @@ class Posterior(SentByValue):
     def _summary(self) -> tuple[Summary, list[str]]:
         with torch.no_grad():
             return summarize(self.density, self.prior, self.traits, self.slits[0])
+
+    def shown(self) -> tuple[str, list[list[str]], list[str]]:
+        title = f"{self.method} posterior of {self.slit!r}" + f", {self.line}" * bool(self.line)
+        return title, summary_rows(self.summary()), self.warnings + self.fit.warnings
 
     def __repr__(self) -> str:
         medians = (f"{name} = {row['median']:.3g}" for name, row in self.summary().items())

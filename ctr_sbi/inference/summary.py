@@ -123,3 +123,12 @@ def _field(b: _Marginal, line: Line) -> tuple[dict[str, Any], list[str]]:
         "The Hanle effect may be saturated: b reaches the edge of the prior at 1. "
         f"Quote only the lower limit, B > {low:.3g} G (95 %)."
     ]
+
+
+def summary_rows(summary: Summary) -> list[list[str]]:
+    """As text. A mere bound has no median worth quoting."""
+    rows = [["", "median", "68 % interval", "95 % interval"]]
+    for name, row in summary.items():
+        intervals = ("{:.3g} to {:.3g}".format(*row[f"interval_{level}"]) for level in (68, 95))
+        rows.append([name, "-" if "limit" in row else f"{row['median']:.3g}", *intervals])
+    return rows

@@ -71,6 +71,10 @@ class NeuralEstimator(Estimator):
             return super().observations(count, generator)
         return simulated_campaigns(self.simulator, self.prior.box, self.domain, count, generator)
 
+    def shown(self) -> tuple[str, list[list[str]], list[str]]:
+        title, rows, warnings = super().shown()
+        return title, rows, warnings + self._doubts
+
     def sign_evidence(self, slit: Slit) -> float | None:
         # A posterior network knows the likelihood only up to a factor that depends on the slit.
         exact = reference_for(self.simulator, self.prior)

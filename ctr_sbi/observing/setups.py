@@ -49,7 +49,7 @@ class Setups:
         q, u = self.simulate(simulator, theta, generator)
         scale, width = self.instrument.get("pixel_scale"), self.instrument.get("psf_fwhm")
         position = None if scale is None else scale * torch.arange(q.shape[1]).double()
-        line = next(iter(traits_of(simulator).lines), None)
+        line = self.instrument.get("line") or next(iter(traits_of(simulator).lines), None)
         slits = [
             Slit(*columns, position=position, psf_fwhm=width, line=line)
             for columns in zip(self.mu, q, u, self.sigma, strict=True)

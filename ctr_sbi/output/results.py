@@ -47,15 +47,9 @@ class ResultFolder:
         self._next_number: dict[str, int] = {}
         self._rows: list[dict[str, Any]] = []
 
-    def add(
-        self,
-        record: Mapping[str, Any],
-        posterior: Posterior,
-        checkpoint: Mapping[str, Any],
-        tag: str = "",
-    ) -> Path:
+    def add(self, record: Mapping[str, Any], posterior: Posterior, tag: str = "") -> Path:
         """Write the summary and the draws, and return the path reserved for the picture."""
-        provenance = self._provenance(checkpoint)
+        provenance = self._provenance(posterior.checkpoint)
         with self._turn():
             summary, draws, picture = self._claim(_stem(record["file"]) + tag, _ENDINGS)
             # An earlier picture would not show these numbers.

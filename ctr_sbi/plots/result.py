@@ -19,33 +19,38 @@ _MARGINALS_A_ROW = 6
 
 
 def save_picture(posterior: Posterior, title: str, path: Path) -> None:
+    with plot_style():
+        save(result_figure(posterior, title), path)
+
+
+@torch.no_grad()
+def result_figure(posterior: Posterior, title: str) -> Figure:
     count = len(posterior.parameter_names)
     chains = posterior.density.chains
     rows = math.ceil(count / _MARGINALS_A_ROW)
     heights = [5.2] + [1.7 * rows] * (count > 2) + [1.7 * rows] * (chains is not None)
-    with plot_style(), torch.no_grad():
-        figure = Figure((10.5, sum(heights)), layout="constrained")
-        top, *below = figure.subfigures(len(heights), 1, False, height_ratios=heights)[:, 0]
-        left, right = top.subfigures(1, 2, width_ratios=(1.25, 1))
-        _draw_slit(left.subplots(3, sharex=True), posterior)
-        if count == 1:
-            _draw_marginal(right.subplots(), posterior, 0)
-        else:
-            _draw_map(right.subplots(), posterior)
-        if count > 2:
-            for column, axis in enumerate(_small_panels(below[0], count)):
-                _draw_marginal(axis, posterior, column)
-        if chains is not None:
-            for column, axis in enumerate(_small_panels(below[-1], count)):
-                axis.plot(chains[:6, :, column].T, lw=0.4)
-                axis.set(xlabel="MCMC step", ylabel=literal(posterior.parameter_names[column]))
-        p_value = posterior.fit.p_value
-        poor = p_value is not None and p_value < ALARM
-        fit = "fit not checked" if p_value is None else f"fit p = {p_value:.2g}"
-        line = f" ({posterior.line})" if posterior.line else ""
-        heading = f"{literal(title + line)}: {posterior.method} posterior, {fit}"
-        figure.suptitle(heading + " (poor fit)" * poor, color=ACCENT if poor else "black")
-        save(figure, path)
+    figure = Figure((10.5, sum(heights)), layout="constrained")
+    top, *below = figure.subfigures(len(heights), 1, False, height_ratios=heights)[:, 0]
+    left, right = top.subfigures(1, 2, width_ratios=(1.25, 1))
+    _draw_slit(left.subplots(3, sharex=True), posterior)
+    if count == 1:
+        _draw_marginal(right.subplots(), posterior, 0)
+    else:
+        _draw_map(right.subplots(), posterior)
+    if count > 2:
+        for column, axis in enumerate(_small_panels(below[0], count)):
+            _draw_marginal(axis, posterior, column)
+    if chains is not None:
+        for column, axis in enumerate(_small_panels(below[-1], count)):
+            axis.plot(chains[:6, :, column].T, lw=0.4)
+            axis.set(xlabel="MCMC step", ylabel=literal(posterior.parameter_names[column]))
+    p_value = posterior.fit.p_value
+    poor = p_value is not None and p_value < ALARM
+    fit = "fit not checked" if p_value is None else f"fit p = {p_value:.2g}"
+    line = f" ({posterior.line})" if posterior.line else ""
+    heading = f"{literal(title + line)}: {posterior.method} posterior, {fit}"
+    figure.suptitle(heading + " (poor fit)" * poor, color=ACCENT if poor else "black")
+    return figure
 
 
 def _small_panels(figure: SubFigure, count: int) -> list[Axes]:

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ctr_sbi.plots.style import ACCENT, BAND, BLUE, literal, slit_coordinate
+from ctr_sbi.plots.style import ACCENT, BAND, BLUE, literal, panels, slit_coordinate
 from ctr_sbi.slit import Slit
-from ctr_sbi.spectra.spectra import Extraction
+from ctr_sbi.spectra.spectra import Extraction, Spectra
 
 _MOST_ERROR_BARS = 2000
 
@@ -32,6 +32,23 @@ def extraction_figure(extraction: Extraction, title: str) -> Figure:
     axes[2].ticklabel_format(axis="x", useOffset=False)
     draw_slit(right.subplots(2, sharex=True), extraction.slit)
     figure.suptitle(literal(f"{title}: {extraction.slit.line.name}"))
+    return figure
+
+
+def spectra_figure(spectra: Spectra) -> Figure:
+    """The whole spectrum of a few pixels, as the file stores it."""
+    figure, axes = panels(3, 1, height=1.9)
+    (count, samples), scale = spectra.planes["i"].shape, spectra.scale
+    x = np.arange(samples) if scale is None else scale.values
+    for pixel in np.unique(np.linspace(0, count - 1, 4).astype(int)).tolist():
+        for axis, role in zip(axes, "iqu", strict=True):
+            values = spectra.planes[role].read(slice(pixel, pixel + 1), slice(None))[0]
+            axis.plot(x, values, lw=0.8, label=f"pixel {pixel + 1}")
+            axis.set_ylabel(f"{role.upper()}, as stored")
+    axes[0].legend(ncols=4)
+    axes[2].set_xlabel(
+        "sample" if scale is None else literal(f"wavelength ({scale.unit or 'as stored'})")
+    )
     return figure
 
 

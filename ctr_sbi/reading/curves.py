@@ -58,7 +58,7 @@ def read_curve(source: Any) -> Curve:
 def _in_percent(roles: dict[str, Column], table: RawTable) -> np.ndarray:
     q, intensity = roles["q"], roles.get("i")
     stated = units.stated_units(table.preamble)
-    if intensity is not None and len(intensity.numbers()) == len(q.numbers()):
+    if intensity is not None and not stated and len(intensity.numbers()) == len(q.numbers()):
         # A flat atmosphere has no U, but the test of the columns' meaning wants one.
         no_u = Column(q.name.replace("Q", "U").replace("q", "u"), 0 * q.values, q.unit)
         try:

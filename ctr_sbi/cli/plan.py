@@ -1,0 +1,79 @@
+"""ctr-sbi plan."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import ctr_sbi
+from ctr_sbi.cli.common import SEED, choose_estimator, overwrite_option
+from ctr_sbi.errors import InputError
+
+_METHOD_OPTIONS = ("checkpoint", "method", "trust_simulator")
+_UNUSED = ("a_range", "b_range", "model_grid", "uncorrected", "curve", "critical_field")
+
+
+def _several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
+    def split(context: click.Context, option: click.Parameter, text: str | None) -> list | None:
+        try:
+            return None if text is None else [kind(word.strip()) for word in text.split(",")]
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is not a list of values with commas.") from None
+
+    return click.option(flag, metavar="X,...", callback=split, help=meaning)
+
+
+@click.command()
+@click.option("--checkpoint", metavar="NAME|PATH", help="clasp by default.")
+@click.option("--method", type=click.Choice(["neural", "exact", "factorized"]))
+@click.option(
+    "--trust-simulator", is_flag=True, help="Run the user code that the checkpoint names."
+)
+@_several("--pixels", int, "Of each slit; 200 by default.")
+@_several("--sigma", float, "The noise in percent; 0.05 by default.")
+@click.option("--mu-range", type=(float, float), multiple=True, metavar="LOW HIGH", help="0.1 0.9.")
+@_several("--slits", int, "How many are inferred jointly.")
+@_several("--line", str, "ly-alpha, mg-ii-k or ca-i-4227.")
+@_several("--psf-fwhm", float, "In arcsec, for correlated slits; 3 by default.")
+@_several("--pixel-scale", float, "In arcsec, for correlated slits; 1.11 by default.")
+@click.option("--a", type=float, help="With --field, the truth; by default it is from the prior.")
+@click.option("--field", type=float, metavar="GAUSS")
+@click.option("--observations", type=int, help="Simulated for each design; 250 by default.")
+@click.option("--seed", type=SEED, default=0, show_default=True)
+@click.option("--json", "as_json", is_flag=True, help="One object a line, in the order given.")
+@click.option("--out", type=Path, metavar="DIR", help="Write plan.json and plan.png.")
+@overwrite_option
+def plan(as_json: bool, out: Path | None, overwrite: bool, **options: Any) -> None:
+    """The expected information and interval widths for every combination of the values."""
+    files = [] if out is None else [out / "plan.json", out / "plan.png"]
+    if not overwrite and (taken := [path for path in files if path.exists()]):
+        raise InputError(f"{taken[0]} exists. Choose another folder, or add --overwrite.")
+    method = {name: options.pop(name) for name in _METHOD_OPTIONS} | dict.fromkeys(_UNUSED)
+    given = {name: value for name, value in options.items() if value not in (None, ())}
+    outcomes = ctr_sbi.plan(choose_estimator(method, None), **given)
+    click.echo("\n".join(map(json.dumps, outcomes)) if as_json else _ranked(outcomes))
+    for note in outcomes[0]["notes"]:
+        click.echo(f"Note: {note}", err=as_json)
+    if files:
+        from ctr_sbi.atomic import write_text
+        from ctr_sbi.plots.plans import plan_figure
+        from ctr_sbi.plots.style import plot_style, save
+
+        record = {"format_version": 1, "options": given | method, "designs": outcomes}
+        write_text(files[0], json.dumps(record, indent=1) + "\n")
+        with plot_style():
+            save(plan_figure(outcomes), files[1])
+        click.echo(f"Picture: {click.format_filename(files[1])}", err=as_json)
+
+
+def _ranked(outcomes: Sequence[Mapping[str, Any]]) -> str:
+    names = list(outcomes[0]["width_90"])
+    rows = [[*outcomes[0]["design"], "bits", *(f"90 % width of {name}" for name in names)]]
+    for each in sorted(outcomes, key=lambda each: -each["information_bits"]):
+        bits = f"{each['information_bits']:.2f} +- {each['information_bits_error']:.2f}"
+        widths = (f"{each['width_90'][n]:.3g} +- {each['width_90_error'][n]:.1g}" for n in names)
+        rows.append([*map(str, each["design"].values()), bits, *widths])
+    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, sizes)) for row in rows)
