@@ -18,10 +18,13 @@ BASIS_CURVES = 7
 _STEPS = 512
 # The larger, the more often an atmosphere dominates the mixture. FAL-C is the average quiet Sun,
 # and FAL-X only its cool component.
-_CONCENTRATION = (0.4, 0.6, 0.4, 0.4, 0.25)
+_CONCENTRATION = (0.35, 0.5, 0.35, 0.35, 0.3)
 # Of the constant and the slope, against the anisotropy's root mean square. Complete in place of
 # partial redistribution changes it by 15 % in Lyman-alpha and by 35 % in Ca I.
 _SHAPE_SCATTER = {"ly-alpha": 0.09, "mg-ii-k": 0.15, "ca-i-4227": 0.2}
+# A factor on that scatter, mostly near its lower end. Several slits measure the shape of the mean
+# Q/I so well that the rare, very different curves decide whether their intervals hold.
+_SCATTER_FACTOR = (0.75, 2.0)
 # Most tables end at mu = 0.05, so the signal of an edge-on facet is the least certain of all.
 _LIMB_SCATTER, _LIMB_WIDTH = 0.4, 0.03
 
@@ -65,7 +68,9 @@ class Atmospheres:
         weights = -first.log() * second ** (1 / second.new_tensor(_CONCENTRATION))
         mixture = weights / weights.sum(-1, keepdim=True) @ self._curves.to(weights)[line]
         terms = self._terms.to(weights)[line]
-        return (mixture + normal(generator, len(line), 1, terms.shape[1]) @ terms)[:, 0]
+        least, most = _SCATTER_FACTOR
+        factor = least + (most - least) * uniform(generator, len(line), 1, 1) ** 3
+        return (mixture + factor * normal(generator, len(line), 1, terms.shape[1]) @ terms)[:, 0]
 
 
 def _five_curves(line: Line, mu: Tensor) -> Tensor:
