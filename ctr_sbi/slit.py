@@ -84,7 +84,7 @@ class Slit(SentByValue, Shown):
     __iter__ = None
 
     def __len__(self) -> int:
-        return len(self.mu)
+        return len(self.rows)
 
     def __getitem__(self, keep: Any) -> "Slit":
         """The pixels picked by a slice, a mask or indices."""
@@ -118,6 +118,13 @@ class Slit(SentByValue, Shown):
         return f"Slit({name_pixels(len(self))}, mu from {self.mu.min():.3g} to {self.mu.max():.3g})"
 
 
+def turned(slit: Slit) -> Slit:
+    """With the direction of positive Q turned by a right angle."""
+    other = slit.with_line(slit.line)
+    other.q, other.u = -slit.q, -slit.u
+    return other
+
+
 def runs_in_order(values: np.ndarray) -> bool:
     """Whether rows follow their neighbours on the Sun, in one slit or several, unshuffled."""
     directions = np.sign(np.diff(values))
@@ -142,6 +149,8 @@ def join(slits: Sequence[Slit]) -> Slit:
 
 def numbered(messages: Sequence[Sequence[str]]) -> list[str]:
     """The messages of several slits as one list. Those that not all have name their slit."""
+    if len(messages) == 1:
+        return list(messages[0])
     common = [text for text in messages[0] if all(text in each for each in messages)]
     own = ((n, text) for n, each in enumerate(messages, 1) for text in each if text not in common)
     return common + [f"Slit {number}: {text}" for number, text in own]

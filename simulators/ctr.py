@@ -1,5 +1,6 @@
 """The corrugated transition region of Stepan et al. (2018): one independent facet a pixel."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from .curve import Curve
 from .facets import draw_visible_normals, facet_polarization
 from .line import Line, as_line
 from .protocol import Parameter, Traits
+from .scores import scored_facets
 
 # Pixels a pass: enough to hide the rounds of redrawing, few enough to stay in the cache.
 _CPU_CHUNK = 1 << 18
@@ -56,6 +58,7 @@ class CTR:
             symmetric_in_u=self.symmetric_in_u,
             exact_likelihood=True,
             largest_polarization=self.curve.largest_polarization,
+            scored_facets=functools.partial(scored_facets, self.curve),
             curve=self.curve,
             revision=1,
         )

@@ -11,6 +11,7 @@ instrument whose resolution element has the area R loses the share R / (R + L^2)
 import functools
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -31,6 +32,7 @@ _FINE_AREA = 0.05
 _FINE_CELL_SIZE = 0.6
 _CELL_VALUES = 1 << 16
 _EVEN_SETS = 2048
+Size = TypeVar("Size", float, Tensor)
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Points:
     spacing: Tensor
 
 
-def unresolved_share(length: Tensor, resolution: Tensor) -> Tensor:
+def unresolved_share(length: Size, resolution: Size) -> Size:
     """The share of the variance that the blur removes from structure of this size."""
     return resolution / (resolution + length**2)
 

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from .curve import Curve
 from .line import Line
+from .scores import ScoredFacets
 
 
 @runtime_checkable
@@ -64,7 +65,7 @@ class Traits:
     """A simulator's description of itself, as its attribute `traits`. Every field is optional.
 
     A subclass inherits the traits. If it replaces `simulate` and states no traits of its own, it
-    loses `exact_likelihood` and `largest_polarization`, which may no longer hold.
+    loses `exact_likelihood`, `largest_polarization` and `scored_facets`, which may no longer hold.
 
     Args:
         parameters: The meaning of those parameters that have more than a name.
@@ -78,6 +79,8 @@ class Traits:
             `ExactLikelihood` can judge and refine its networks.
         largest_polarization: A bound on the noise-free sqrt(q^2 + u^2), in percent; or one
             for each line, by its name.
+        scored_facets: From theta, mu, a count and a generator to `ScoredFacets`, for a model of
+            independent pixels with Gaussian noise. The default network then learns faster.
         cautions: From a posterior's summary to warnings about what limits that result.
         curve: A checkpoint keeps this curve, and rebuilds the simulator with `curve=`.
         revision: A number to raise when its distribution changes, so that older checkpoints
@@ -95,6 +98,7 @@ class Traits:
     symmetric_in_u: bool = False
     exact_likelihood: bool = False
     largest_polarization: float | Mapping[str, float] | None = None
+    scored_facets: Callable[[Tensor, Tensor, int, torch.Generator], ScoredFacets] | None = None
     cautions: Callable[[Mapping[str, Any]], Sequence[str]] | None = None
     curve: Curve | None = None
     revision: int | None = None
@@ -121,7 +125,7 @@ def traits_of(simulator: object) -> Traits:
         if "traits" in members:
             break
         if "simulate" in members:
-            traits = replace(traits, exact_likelihood=False, largest_polarization=None)
+            traits = replace(traits, exact_likelihood=False, largest_polarization=None, scored_facets=None)
         if holder is not simulator:
             traits = replace(traits, curve=None, revision=None)
     return traits

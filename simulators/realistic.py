@@ -4,10 +4,12 @@ Unresolved corrugation, stray light, a weaker anisotropy and the Hanle effect al
 polarization. An estimator can be honest about the field only if its simulator has all four.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,10 +41,15 @@ _MOSTLY_UNRESOLVED = 0.8
 
 
 def _unresolved_share(log_length: float, slit: Any) -> float:
-    steps = slit.position.sort().values.diff()
     psf_fwhm = CLASP_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
-    area = resolution_area(steps.new_tensor(psf_fwhm), steps.median())
-    return float(unresolved_share(area.new_tensor(10**log_length), area))
+    area = resolution_area(psf_fwhm, _pixel_scale(slit.position.numpy().tobytes()))
+    return unresolved_share(10**log_length, area)
+
+
+@functools.lru_cache(1)
+def _pixel_scale(positions: bytes) -> float:
+    steps = np.diff(np.sort(np.frombuffer(positions)))
+    return float(np.sort(steps)[(len(steps) - 1) // 2])
 
 
 def _what_limits_it(summary: Mapping[str, Any]) -> list[str]:
@@ -100,6 +107,7 @@ class RealisticCTR:
     ) -> None:
         chosen = LINES if line is None and curve is None else [as_line(line).with_curve(curve)]
         self.lines = tuple(map(as_line, chosen))
+        self._any_atmosphere = tuple(replace(each, atmosphere=ANY_ATMOSPHERE) for each in self.lines)
         self.prior = flat_prior(a_range, b_range, log_length_range, amplitude_range)
         self.atmospheres = Atmospheres(self.lines)
         self._log_lengths = (float(log_length_range[0]), float(log_length_range[1]))
@@ -110,7 +118,7 @@ class RealisticCTR:
     def traits(self) -> Traits:
         return Traits(
             _PARAMETERS,
-            [replace(line, atmosphere=ANY_ATMOSPHERE) for line in self.lines],
+            self._any_atmosphere,
             independent_pixels=False,
             instrument=("psf_fwhm", "pixel_scale", "line", "group"),
             symmetric_in_u=True,

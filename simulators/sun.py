@@ -12,7 +12,7 @@ from .atmospheres import Atmospheres
 from .draws import Range, normal, shared, uniform
 from .facets import field_direction, field_strength, visible_normals
 from .hanle import scatter, sine
-from .multiscale import ROWS, STEPS_A_PIXEL, STYLE_NUMBERS, Points
+from .multiscale import ROWS, STEPS_A_PIXEL, STYLE_NUMBERS, Points, Size
 from .structured import FWHM_PER_SIGMA
 
 SOLAR_RADIUS = 960.0
@@ -43,7 +43,7 @@ class Sun:
     intensity: Tensor
 
 
-def resolution_area(psf_fwhm: Tensor, pixel_scale: Tensor) -> Tensor:
+def resolution_area(psf_fwhm: Size, pixel_scale: Size) -> Size:
     """The area over which a pixel averages, in square arcsec."""
     return 4 * math.pi * ((psf_fwhm / FWHM_PER_SIGMA) ** 2 + pixel_scale**2 / 12)
 

@@ -1,5 +1,7 @@
 # @package _global_
 # The posterior network for independent pixels.
 name: clasp
+steps: 56000
+learning_rate: 4.0e-3
 # High enough to catch only a rare spike.
 gradient_clip: 100.0

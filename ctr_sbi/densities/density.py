@@ -1,6 +1,7 @@
 """The representations behind a posterior: a grid, or weighted draws."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -11,10 +12,12 @@ from torch import Tensor
 
 from ctr_sbi.densities.surface import Surface
 from ctr_sbi.parameters.prior import Prior
-from ctr_sbi.parameters.quadrature import integrate
+from ctr_sbi.parameters.quadrature import Integral, integrate
 
 SUMMARY_DRAWS = 20_000
 _BINS = 200
+# Of a marginal, in its standard deviations.
+_SMOOTHING = 0.15
 # A tenth of a standard deviation a bin, smoothed just enough for closed contours.
 _PLANE_BINS, _PLANE_SMOOTHING = 60, 1.2
 _NEGLIGIBLE_MASS = 1e-8
@@ -51,8 +54,10 @@ class Density(ABC):
         edges, mass = self.marginal(axis)
         cells = np.arange(len(mass))
         spread = np.sqrt(max(mass @ cells**2 - (mass @ cells) ** 2, 1.0))
-        kernel = np.exp(-0.5 * ((cells[:, None] - cells) / (0.15 * spread)) ** 2)
-        return edges, kernel @ mass / kernel.sum(1) / np.diff(edges)
+        reach = min(math.ceil(5 * _SMOOTHING * spread), (len(mass) - 1) // 2)
+        kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SMOOTHING * spread)) ** 2)
+        smooth, weight = (np.convolve(each, kernel, "same") for each in (mass, 0 * mass + 1))
+        return edges, smooth / weight / (edges[1:] - edges[:-1])
 
     def plane(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The probability in cells over the first two parameters, and their edges on each."""
@@ -86,9 +91,9 @@ class LikelihoodDensity(Density):
 class GridDensity(LikelihoodDensity):
     """Normalized and sampled on a grid that follows the posterior."""
 
-    def __init__(self, surface: Surface, prior: Prior) -> None:
+    def __init__(self, surface: Surface, prior: Prior, integral: Integral | None = None) -> None:
         self.surface, self.prior = surface, prior
-        self._integral = integral = integrate(
+        self._integral = integral = integral or integrate(
             lambda grid: surface.on_grid(grid) + prior.log_cell_mass(grid), prior.box
         )
         self.grid, self.mass, self.log_evidence = integral.grid, integral.mass, integral.log_total
@@ -102,12 +107,11 @@ class GridDensity(LikelihoodDensity):
         return self._integral.sample(count, generator)
 
     def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        mass = self.mass.double().movedim(axis, 0).reshape(self.grid.shape[axis], -1).sum(1)
-        return self.grid.edges[axis].numpy(), (mass / mass.sum()).numpy()
+        return self.grid.edges[axis].numpy(), self._integral.marginals[axis]
 
     def profile(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         edges, mass = self.marginal(axis)
-        return edges, mass / np.diff(edges)
+        return edges, mass / (edges[1:] - edges[:-1])
 
     def plane(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         mass = self.mass.view(*self.grid.shape[:2], -1).sum(-1)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.cache import cached
-from ctr_sbi.densities.density import Density
+from ctr_sbi.densities.density import Density, GridDensity
 from ctr_sbi.densities.surface import Surface
 from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import name_pixels
 from ctr_sbi.exact.convolution import TableSurface
+from ctr_sbi.exact.evidence import log_evidence
 from ctr_sbi.exact.likelihood import Likelihood
 from ctr_sbi.exact.nodes import TableResolution
 from ctr_sbi.exact.table import build_table
@@ -98,8 +99,15 @@ class ExactLikelihood(Estimator):
         validated = Domain((1, _LONGEST_CHECKED), (floor / _WIDEST_BIN_OF_FINEST, 1e3), (0, 1))
         return validated.excesses(slit)
 
-    def sign_evidence(self, slit: Slit) -> float | None:
+    def sign_evidence(self, slit: Slit, density: Density) -> float | None:
         return self._evidence_ratio(slit)
+
+    def log_evidence_near(self, slit: Slit, estimate: GridDensity) -> float:
+        """ln of the evidence, quickly where another method's posterior shows the peak."""
+        nodes, curve = self.nodes_for(slit), self.model_for(slit.line).curve
+        step = curve.largest_polarization / nodes.half_bins / nodes.zoom
+        found = log_evidence(_table(nodes, curve), nodes, step, slit, estimate)
+        return GridDensity(self.surface(slit), self.prior).log_evidence if found is None else found
 
     def surface(self, slit: Slit) -> Surface:
         return self.surface_on(self.nodes_for(slit), slit)
@@ -162,7 +170,9 @@ def reference_for(simulator: object, prior: Prior) -> ExactLikelihood | None:
 
 def for_the_coarse_table(slit: Slit, curve: Curve) -> Slit:
     """With just enough noise added for the smallest table. It still follows the model exactly."""
-    sigma = slit.sigma.clamp_min(curve.largest_polarization / _LEVELS[0].half_bins)
+    if slit.sigma.min() >= (least := curve.largest_polarization / _LEVELS[0].half_bins):
+        return slit
+    sigma = slit.sigma.clamp_min(least)
     noise = torch.randn(2, len(slit), generator=torch.Generator().manual_seed(0))
     q, u = torch.stack([slit.q, slit.u]) + noise * (sigma**2 - slit.sigma**2).sqrt()
     return Slit(slit.mu, q, u, sigma, line=slit.line)

@@ -22,7 +22,7 @@ class TableResolution:
         half_bins: Histogram bins from zero to the largest polarization.
         field_step: Step in ln(B / B_H).
         field_steps: Steps to either side of B = B_H; B = 0 and infinity come on top.
-        angles: TableResolution in the heliocentric angle.
+        angles: Nodes in the heliocentric angle.
         tilt_cells: Cells in the angle between a facet's normal and the line of sight.
         turn_cells: Cells in the normal's position angle, over a quarter turn.
         points: Quasi-random facets in each cell.
@@ -77,7 +77,7 @@ class TableResolution:
             pad(positive, (negative.shape[1] - 1, 0)),
         )
 
-    @property
+    @functools.cached_property
     def strengths(self) -> Tensor:
         """B / B_H."""
         logs = self.field_step * torch.arange(-self.field_steps, self.field_steps + 1).double()

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,13 +22,14 @@ from ctr_sbi.simulators import Line, Simulator
 from ctr_sbi.simulators.line import ANY_ATMOSPHERE, DEFAULT_ATMOSPHERE
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.simulators.structured import CLASP_PSF_FWHM
-from ctr_sbi.slit import Slit, join, numbered
+from ctr_sbi.slit import Slit, join, numbered, turned
 
 # Noise alone carries a pixel this many sigma beyond the model less than once in 10^7.
 _IMPOSSIBLE = 6.0
 # These many tell the sign of Q wherever it can be told.
 _MOST_PIXELS_FOR_SIGN = 1000
 _SLITS_A_SETUP = 4
+_SLITS_A_BATCH, _PIXELS_A_BATCH = 128, 100_000
 
 
 class Estimator(Shown):
@@ -47,6 +49,7 @@ class Estimator(Shown):
         prior: The prior of its posteriors.
         domain: The slits that its report tests it on.
         cheap: A posterior takes milliseconds, so its report can afford many slits.
+        batched: `infer_many` hands whole batches to its `densities`.
         most_slits: How many correlated slits its `joint_density` takes.
 
     >>> from ctr_sbi.simulators import CTR
@@ -63,7 +66,7 @@ class Estimator(Shown):
 
     name = method = "own"
     domain = Domain(pixels=(1, 2000), sigma=(0.02, 0.2), mu=(0, 1))
-    cheap = False
+    cheap = batched = False
     most_slits = 1
 
     @single_precision
@@ -114,6 +117,45 @@ class Estimator(Shown):
         parts = used if self.domain.correlated else [join(used)]
         with torch.no_grad():
             density = self.density(parts[0], mcmc) if len(parts) == 1 else self.joint_density(parts)
+        return self._posterior(slits, parts, doubts, density)
+
+    def infer_many(self, slits: Iterable[Slit]) -> Iterator[Posterior]:
+        """The posterior of each slit in turn. The slits may differ in length.
+
+        `clasp` and `real-slit` take them in batches, several times as fast as a loop over `infer`.
+        Only one batch is read ahead, so memory stays bounded.
+
+        Raises:
+            InputError: As for `infer`, once the posteriors before that slit have been given.
+        """
+        return (
+            posterior for batch in _batches(slits) for posterior in self._infer_batch(batch)
+        ) if self.batched else map(self.infer, slits)
+
+    def _infer_batch(self, slits: list[Slit]) -> Iterable[Posterior]:
+        try:
+            return self._posteriors(slits)
+        except InputError:
+            return map(self.infer, slits)
+
+    @single_precision
+    def _posteriors(self, slits: list[Slit]) -> list[Posterior]:
+        used, doubts = zip(*(self._usable(*self._combinable([slit])) for slit in slits), strict=True)
+        with torch.no_grad():
+            densities = self.densities(used)
+        return [
+            self._posterior([slit], [part], [own], density)
+            for slit, part, own, density in zip(slits, used, doubts, densities, strict=True)
+        ]
+
+    def _posterior(
+        self,
+        slits: Sequence[Slit],
+        parts: Sequence[Slit],
+        doubts: Sequence[list[str]],
+        density: Density,
+    ) -> Posterior:
+        with torch.no_grad():
             cautions = numbered([self.cautions(part, density) for part in parts])
         warnings = [*numbered(doubts), *self.prior.warnings, *cautions, *density.warnings]
         warnings += numbered([self._assumptions(slit) for slit in slits])
@@ -123,10 +165,6 @@ class Estimator(Shown):
         )
         posterior.checkpoint = getattr(self, "metadata", {})
         return posterior
-
-    def infer_many(self, slits: Iterable[Slit]) -> Iterator[Posterior]:
-        """The posterior of each slit in turn. Slits are read lazily, so memory stays bounded."""
-        return map(self.infer, slits)
 
     def surface(self, slit: Slit) -> Surface:
         """The slit's log likelihood against the parameters."""
@@ -140,6 +178,10 @@ class Estimator(Shown):
             return run_mcmc(self.surface(slit), self.prior)
         return GridDensity(self.surface(slit), self.prior)
 
+    def densities(self, slits: Sequence[Slit]) -> Sequence[Density]:
+        """The density of each slit of a batch, for a method that is `batched`."""
+        return [self.density(slit, False) for slit in slits]
+
     def joint_density(self, slits: Sequence[Slit]) -> Density:
         """The posterior's density for several slits of correlated pixels."""
         raise NotImplementedError
@@ -152,7 +194,7 @@ class Estimator(Shown):
         """What about this slit lies outside the range that it was validated on."""
         return self.domain.excesses(slit)
 
-    def sign_evidence(self, slit: Slit) -> float | None:
+    def sign_evidence(self, slit: Slit, density: Density) -> float | None:
         """ln of the evidence for the opposite sign of Q over that for the slit's own, if known."""
         return None
 
@@ -160,20 +202,15 @@ class Estimator(Shown):
         """That, for a method whose surface is a true likelihood, with no constant left out."""
         if len(self.prior.box) > MOST_GRID_PARAMETERS:
             return None
-        used = self._usable(slit)[0]
-        used = used[:: math.ceil(len(used) / _MOST_PIXELS_FOR_SIGN)]
-        turned = Slit(
-            used.mu,
-            -used.q,
-            -used.u,
-            used.sigma,
-            used.position,
-            psf_fwhm=used.psf_fwhm,
-            line=used.line,
-        )
+        used = self._for_sign(slit)
         with torch.no_grad():
-            opposite, own = (GridDensity(self.surface(each), self.prior) for each in (turned, used))
+            opposite, own = (GridDensity(self.surface(x), self.prior) for x in (turned(used), used))
         return opposite.log_evidence - own.log_evidence
+
+    def _for_sign(self, slit: Slit) -> Slit:
+        used = self._usable(slit)[0]
+        step = math.ceil(len(used) / _MOST_PIXELS_FOR_SIGN)
+        return used if step == 1 else used[::step]
 
     def for_report(self) -> "Estimator":
         """What a report tests. A simulator with `held_out` gives it slits that it never saw."""
@@ -255,8 +292,9 @@ class Estimator(Shown):
         largest = traits_of(self.model_for(slit.line)).largest_in(slit.line)
         if largest is None:
             return slit, []
-        impossible = slit.q.hypot(slit.u) > largest + _IMPOSSIBLE * slit.sigma
-        count = int(impossible.sum())
+        q, u, sigma = slit.q.numpy(), slit.u.numpy(), slit.sigma.numpy()
+        impossible = np.hypot(q, u) > largest + _IMPOSSIBLE * sigma
+        count = np.count_nonzero(impossible)
         if not count:
             return slit, []
         if count == len(slit) or count > max(len(slit) / 2, 2):
@@ -264,8 +302,24 @@ class Estimator(Shown):
                 f"{count} of {len(slit)} pixels are polarized far beyond the model's largest "
                 f"signal, {largest:.2f} %. Check the unit (--unit) and that this is line centre."
             )
-        rows = name_rows(slit.rows[impossible.numpy()].tolist())
+        rows = name_rows(slit.rows[impossible].tolist())
         return slit[~impossible], [
             f"Outliers in {rows} lie far beyond the model's largest signal ({largest:.2f} %) and "
             "were left out of the posterior. Check them for cosmic rays or bad pixels."
         ]
+
+
+def _batches(slits: Iterable[Slit]) -> Iterator[list[Slit]]:
+    batch, pixels = list[Slit](), 0
+    try:
+        for slit in slits:
+            batch.append(slit)
+            pixels += len(slit) if isinstance(slit, Slit) else 0
+            if len(batch) == _SLITS_A_BATCH or pixels >= _PIXELS_A_BATCH:
+                yield batch
+                batch, pixels = [], 0
+    except Exception:
+        # A file that cannot be read must not cost the results of those before it.
+        yield from filter(None, [batch])
+        raise
+    yield from filter(None, [batch])

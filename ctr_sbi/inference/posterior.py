@@ -16,7 +16,7 @@ from ctr_sbi.inference.fit import Fit, check_fit
 from ctr_sbi.inference.prediction import Prediction
 from ctr_sbi.inference.summary import Summary, summarize, summary_rows
 from ctr_sbi.parameters.prior import Prior
-from ctr_sbi.simulators import Simulator, Traits
+from ctr_sbi.simulators import Line, Simulator, Traits
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit, join
 
@@ -53,12 +53,11 @@ class Posterior(SentByValue, Shown):
         simulator: Simulator | None,
         method: str,
         warnings: Sequence[str],
-        sign_evidence: Callable[[Slit], float | None] | None = None,
+        sign_evidence: Callable[[Slit, Density], float | None] | None = None,
     ) -> None:
         self.parameter_names = prior.box.names
         self.slits, self.method = tuple(slits), method
-        self.slit = slit = join(slits)
-        self.line = traits_of(simulator).line_like(slit.line)
+        self.slit = join(slits)
         self.details: dict[str, dict[str, float]] = dict(density.details)
         self.density, self.prior, self.simulator = density, prior, simulator
         self.checkpoint: Mapping[str, Any] = {}
@@ -67,6 +66,10 @@ class Posterior(SentByValue, Shown):
     @property
     def traits(self) -> Traits:
         return traits_of(self.simulator)
+
+    @property
+    def line(self) -> Line | None:
+        return self.traits.line_like(self.slit.line)
 
     @single_precision
     def log_prob(self, theta: Any) -> Tensor:
@@ -112,7 +115,10 @@ class Posterior(SentByValue, Shown):
         CTR models add field_gauss. Where the data give only a bound on the field, its intervals
         are one-sided and its "limit" is "upper", "lower" or "unconstrained".
         """
-        return copy.deepcopy(self._summary[0])
+        return {
+            name: {key: copy.copy(value) for key, value in row.items()}
+            for name, row in self._summary[0].items()
+        }
 
     @property
     def warnings(self) -> list[str]:
@@ -131,7 +137,7 @@ class Posterior(SentByValue, Shown):
     @single_precision
     def fit(self) -> Fit:
         """Whether the model describes this slit at all. Computed when first read."""
-        evidence = self._sign_evidence(self.slit) if self._sign_evidence else None
+        evidence = self._sign_evidence(self.slit, self.density) if self._sign_evidence else None
         return check_fit(self.predictions, self.traits, evidence)
 
     @functools.cached_property

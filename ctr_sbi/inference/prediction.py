@@ -12,8 +12,8 @@ from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit, runs_in_order
 
-# A budget of about 10 ms for the replicates, and the bounds on their number.
-_SIMULATED_PIXELS = 60_000
+# The budget for the replicates, and the bounds on their number. More find hardly more faults.
+_SIMULATED_PIXELS = 12_000
 _REPLICATES = (48, 400)
 _MOST_PIXELS = 50_000
 # Correlated slits cost far more to simulate.
@@ -69,7 +69,7 @@ def _in_order(slit: Slit) -> Slit:
         # Evenly spread runs of neighbours bound the memory.
         runs = math.ceil(len(order) / _MOST_PIXELS)
         order = order[torch.arange(len(order)) // 100 % runs == 0]
-    return slit[order]
+    return slit if order.equal(torch.arange(len(slit))) else slit[order]
 
 
 def running_mean(values: Tensor, mu: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A posterior's marginals as numbers, with the edges of the prior taken into account."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ _PILED_UP = 0.5
 # A nuisance mostly returns its prior. It is warned of when the outer fifth of its range holds
 # twice its share.
 _OUTER, _CROWDED_SHARE = 0.2, 0.4
+_LEVELS = np.array([0.5, 0.16, 0.84, 0.025, 0.975])
 
 Summary = dict[str, dict[str, Any]]
 
@@ -25,34 +27,39 @@ Summary = dict[str, dict[str, Any]]
 class _Marginal:
     def __init__(self, density: Density, box: Box, axis: int) -> None:
         self.edges, mass = density.marginal(axis)
-        self.cumulative = np.concatenate([[0.0], mass.cumsum()])
-        self.profile = density.profile(axis)[1]
-        self.bounds = box.ranges[box.names[axis]]
-        near = 0.02 * (self.edges[-1] - self.edges[0])
+        self.cumulative = np.zeros(len(self.edges))
+        mass.cumsum(out=self.cumulative[1:])
+        profile = density.profile(axis)[1]
+        self.bounds, peak = box.ranges[box.names[axis]], int(profile.argmax())
+        ends = self.edges.item(0), self.edges.item(-1)
+        near = 0.02 * (ends[1] - ends[0])
         self.at_edges = [
-            self.profile[end] / self.profile.max() if abs(self.edges[end] - bound) < near else 0.0
+            profile.item(end) / profile.item(peak) if abs(ends[end] - bound) < near else 0.0
             for end, bound in zip((0, -1), self.bounds, strict=True)
         ]
+        if peak in (0, len(profile) - 1):
+            mode = ends[peak > 0]
+        else:
+            mode = _vertex(self.edges[peak - 1 : peak + 3].tolist(), profile[peak - 1 : peak + 2].tolist())
+        self._figures = [mode, *np.interp(_LEVELS, self.cumulative, self.edges).tolist()]
 
     def quantile(self, level: float) -> float:
         return float(np.interp(level, self.cumulative, self.edges))
 
-    def mode(self) -> float:
-        peak = int(self.profile.argmax())
-        if peak in (0, len(self.profile) - 1):
-            return float(self.edges[-1 if peak else 0])
-        centres = (self.edges[peak - 1 : peak + 2] + self.edges[peak : peak + 3]) / 2
-        bend, slope, _ = np.polyfit(centres - centres[1], self.profile[peak - 1 : peak + 2], 2)
-        shift = -slope / (2 * bend) if bend < 0 else 0.0
-        return float(np.clip(centres[1] + shift, centres[0], centres[2]))
-
     def describe(self, convert: Callable[..., float] = float, *more: Any) -> dict[str, Any]:
-        return {
-            "mode": convert(self.mode(), *more),
-            "median": convert(self.quantile(0.5), *more),
-            "interval_68": sorted(convert(self.quantile(p), *more) for p in (0.16, 0.84)),
-            "interval_95": sorted(convert(self.quantile(p), *more) for p in (0.025, 0.975)),
-        }
+        mode, median, *ends = (convert(figure, *more) for figure in self._figures)
+        intervals = {"interval_68": sorted(ends[:2]), "interval_95": sorted(ends[2:])}
+        return {"mode": mode, "median": median, **intervals}
+
+
+def _vertex(edges: list[float], heights: list[float]) -> float:
+    """The peak of the parabola through three cells."""
+    left, middle, right = ((low + high) / 2 for low, high in itertools.pairwise(edges))
+    rise = (heights[1] - heights[0]) / (middle - left)
+    fall = (heights[1] - heights[2]) / (right - middle)
+    if rise + fall <= 0:
+        return middle
+    return (left + middle) / 2 + (right - left) / 2 * rise / (rise + fall)
 
 
 def summarize(

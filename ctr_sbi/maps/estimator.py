@@ -129,7 +129,7 @@ class ModelGrid(Estimator):
             )
         return self._calibrations[key]
 
-    def sign_evidence(self, slit: Slit) -> float | None:
+    def sign_evidence(self, slit: Slit, density: Density) -> float | None:
         return self._evidence_ratio(slit)
 
     def for_report(self) -> "ModelGrid":

@@ -56,9 +56,9 @@ class SetEmbedding(nn.Module):
         summary = self(inside.float() @ hidden.float(), lengths)
         return theta[:, None].expand(-1, _WINDOWS, -1), summary
 
-    def of_slit(self, slit: Slit) -> Tensor:
-        total = sum(self.hidden(*part).sum(0) for part in pixel_passes(slit))
-        return self(total, torch.tensor(float(len(slit))))
+    def of_slit(self, slit: Slit, device: torch.device) -> Tensor:
+        total = sum(self.hidden(*part).sum(0) for part in pixel_passes(slit, device))
+        return self(total, total.new_tensor(len(slit)))
 
 
 class NeighbourEmbedding(nn.Module):
@@ -130,11 +130,11 @@ class NeighbourEmbedding(nn.Module):
             pooled = self.pooled(mu, q, u, sigma, setups.present, **setups.instrument)
         return theta, self.head(pooled)
 
-    def of_slit(self, slit: Slit) -> Tensor:
+    def of_slit(self, slit: Slit, device: torch.device) -> Tensor:
         lattice = on_lattice(slit)
-        q, u, sigma = (lattice.spread(column)[None] for column in (slit.q, slit.u, slit.sigma))
+        q, u, sigma = (lattice.spread(column)[None].to(device) for column in (slit.q, slit.u, slit.sigma))
         instrument = {"psf_fwhm": lattice.psf_fwhm, "pixel_scale": lattice.pixel_scale}
-        pooled = self.pooled(lattice.mu[None], q, u, sigma, sigma > 0, **instrument)
+        pooled = self.pooled(lattice.mu[None].to(device), q, u, sigma, sigma > 0, **instrument)
         return self.head(pooled)[0]
 
     def _steps_to_neighbours(self, q: Tensor, u: Tensor, weight: Tensor) -> Tensor:

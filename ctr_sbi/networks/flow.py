@@ -58,7 +58,7 @@ class FlowNetwork(Network):
         return shape + log_probit + self.box.log_jacobian(theta)
 
     def sample(self, count: int, summary: Tensor, generator: torch.Generator | None) -> Tensor:
-        noise = torch.randn(count, len(self.box), generator=generator)
+        noise = torch.randn(count, len(self.box), generator=generator).to(summary)
         shift, log_scale = self._placed(summary)
         normal = shift + log_scale.exp() * self.flow.net(summary).transform.inv(noise)
         return self.box.from_unit(torch.special.ndtr(normal))
@@ -68,7 +68,7 @@ class FlowNetwork(Network):
         return -self.log_prob(*self.embedding.training_pairs(self.box, step)).mean()
 
     def density(self, slit: Slit) -> Density:
-        return _FlowDensity(self, self.embedding.of_slit(slit))
+        return _FlowDensity(self, self.embedding.of_slit(slit, self.device))
 
     def _placed(self, summary: Tensor) -> tuple[Tensor, Tensor]:
         shift, log_scale = self.placement(summary).chunk(2, -1)
@@ -81,8 +81,8 @@ class _FlowDensity(Density):
 
     def log_prob(self, theta: Tensor) -> Tensor:
         box = self._network.box
-        inside = self._network.log_prob(box.clamp(theta).float(), self._summary)
+        inside = self._network.log_prob(box.clamp(theta).to(self._summary), self._summary).cpu()
         return inside.masked_fill(~box.contains(theta), -math.inf)
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._network.sample(count, self._summary, generator)
+        return self._network.sample(count, self._summary, generator).cpu()

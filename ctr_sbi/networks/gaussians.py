@@ -3,6 +3,9 @@
 No draw can leave the prior, and the marginal of the first parameters is known in closed form.
 """
 
+import functools
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +13,7 @@ from ctr_sbi.densities.density import Density
 from ctr_sbi.parameters.box import Box
 
 _EDGE = 1e-6
+_CELLS = 128
 
 
 def numbers_a_component(parameters: int) -> int:
@@ -17,7 +21,7 @@ def numbers_a_component(parameters: int) -> int:
     return 1 + parameters + parameters * (parameters + 1) // 2
 
 
-class GaussianMixture(Density):
+class GaussianMixture:
     """The mixtures that a network's output (..., K, numbers_a_component) describes."""
 
     def __init__(self, output: Tensor, box: Box) -> None:
@@ -44,11 +48,6 @@ class GaussianMixture(Density):
         mixed = (terms + self.log_weights[..., None]).logsumexp(-2)
         return mixed + 0.5 * normal.square().cumsum(-1)
 
-    def log_prob(self, theta: Tensor) -> Tensor:
-        inside = self.box.clamp(theta).to(self.mean)
-        log_prob = self.log_probs(inside)[..., -1] + self.box.log_jacobian(inside)
-        return log_prob.masked_fill(~self.box.contains(theta), -torch.inf)
-
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, D) draws, where it is a single mixture."""
         chosen = torch.multinomial(self.log_weights.exp(), count, True, generator=generator)
@@ -57,3 +56,42 @@ class GaussianMixture(Density):
         for axis, slopes in enumerate(self.slopes):
             normal[:, axis] += (slopes[chosen] * noise[:, :axis]).sum(1)
         return self.box.from_unit(torch.special.ndtr(normal))
+
+    def marginals(self, unit_edges: Tensor) -> Tensor:
+        """(..., D, cells): the probability between edges that run from 0 to 1 in the unit cube."""
+        shared = torch.stack([slopes.square().sum(-1) for slopes in self.slopes], -1)
+        steepness = (2 * ((2 * self.log_scale).exp() + shared)).rsqrt()
+        place = (torch.special.ndtri(unit_edges) - self.mean[..., None]).mul_(steepness[..., None])
+        below = self.log_weights.exp()[..., None, :] @ place.erf_().flatten(-2)
+        return below.view(*place.shape[:-3], *place.shape[-2:]).diff().clamp_min_(0) / 2
+
+
+def mixture_densities(outputs: Tensor, box: Box) -> list[Density]:
+    """A density for each of S outputs. Their marginals are computed together."""
+    unit = torch.linspace(0, 1, _CELLS + 1)
+    edges = box.from_unit(unit.double()[:, None].expand(-1, len(box))).T.contiguous().numpy()
+    masses = GaussianMixture(outputs, box).marginals(unit).double().numpy()
+    return [
+        _MixtureDensity(output.clone(), box, edges, mass.copy())
+        for output, mass in zip(outputs, masses, strict=True)
+    ]
+
+
+class _MixtureDensity(Density):
+    def __init__(self, output: Tensor, box: Box, edges: np.ndarray, mass: np.ndarray) -> None:
+        self._output, self._box, self._edges, self._mass = output, box, edges, mass
+
+    @functools.cached_property
+    def _mixture(self) -> GaussianMixture:
+        return GaussianMixture(self._output, self._box)
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        inside = self._box.clamp(theta).to(self._output)
+        log_prob = self._mixture.log_probs(inside)[..., -1] + self._box.log_jacobian(inside)
+        return log_prob.masked_fill(~self._box.contains(theta), -torch.inf)
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self._mixture.sample(count, generator)
+
+    def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._edges[axis], self._mass[axis]

@@ -16,13 +16,14 @@ from torch import Tensor, nn
 from ctr_sbi.densities.density import Density
 from ctr_sbi.errors import InputError
 from ctr_sbi.networks import layers
-from ctr_sbi.networks.gaussians import GaussianMixture, numbers_a_component
+from ctr_sbi.networks.gaussians import GaussianMixture, mixture_densities, numbers_a_component
 from ctr_sbi.networks.network import Network, Step
 from ctr_sbi.networks.slit_summary import SlitBatch, SlitSummary, as_batch
 from ctr_sbi.observing import campaigns
 from ctr_sbi.observing.campaigns import MOST_SLITS
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.parameters.box import Box
+from ctr_sbi.parameters.prior import Prior
 from ctr_sbi.simulators.draws import uniform
 from ctr_sbi.simulators.sun import Sun
 from ctr_sbi.slit import Slit
@@ -35,6 +36,7 @@ _NUISANCE_WEIGHT = 0.3
 _GROUPED_SLIT_WEIGHT = 0.5
 # Slits of this length fill a batch exactly. Shorter ones come in greater number, but fewer pixels.
 _TYPICAL_PIXELS = 256
+_SLITS_A_PASS = 32
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class JointNetwork(Network):
     """`lines` maps each line's name to its strength, by which its slits are divided."""
 
     has_likelihood, correlated, most_slits = False, True, MOST_SLITS
+    batched = True
     strengths: Tensor
 
     def __init__(
@@ -89,17 +92,29 @@ class JointNetwork(Network):
     def density(self, slit: Slit) -> Density:
         return self.joint_density([slit])
 
-    def joint_density(self, slits: Sequence[Slit]) -> Density:
-        summaries = self.summary(as_batch(slits, self.lines, self.strengths))
-        return self.mixture(summaries, summaries.new_ones(len(slits)))
+    def densities(self, slits: Sequence[Slit], prior: Prior) -> list[Density]:
+        # Slits of like length share a pass, so that little of it is padding.
+        order = torch.tensor([len(slit) for slit in slits]).argsort()
+        parts = ([slits[n] for n in part.tolist()] for part in order.split(_SLITS_A_PASS))
+        summaries = torch.cat([self._summaries(part) for part in parts])[order.argsort()]
+        return self._posteriors(summaries, torch.eye(len(slits)).to(summaries))
 
-    def mixture(self, summaries: Tensor, members: Tensor) -> GaussianMixture:
-        """The posterior of each group: `members` (G, S) is 1 for its slits, and else 0."""
+    def joint_density(self, slits: Sequence[Slit]) -> Density:
+        summaries = self._summaries(slits)
+        return self._posteriors(summaries, summaries.new_ones(1, len(slits)))[0]
+
+    def _summaries(self, slits: Sequence[Slit]) -> Tensor:
+        return self.summary(as_batch(slits, self.lines, self.strengths))
+
+    def _posteriors(self, summaries: Tensor, members: Tensor) -> list[Density]:
+        return mixture_densities(self._output(summaries, members).cpu(), self.box)
+
+    def _output(self, summaries: Tensor, members: Tensor) -> Tensor:
+        """The mixture of each group: `members` (G, S) is 1 for its slits, and else 0."""
         count = members.sum(-1, keepdim=True)
         mean = members @ summaries / count
         hidden = mean + self.group(torch.cat([mean, count.log() - 0.5, 3 / count - 2], -1))
-        output = self.output(hidden).unflatten(-1, (-1, numbers_a_component(len(self.box))))
-        return GaussianMixture(output, self.box)
+        return self.output(hidden).unflatten(-1, (-1, numbers_a_component(len(self.box))))
 
     def loss(self, step: Step) -> Tensor:
         """-log q(theta | slits) of single slits, whole groups and parts of groups."""
@@ -116,7 +131,8 @@ class JointNetwork(Network):
             campaign.mu, q, u, sigma, present, campaign.psf_fwhm, campaign.pixel_scale, line
         )
         members, weights = _subsets(first, generator)
-        log_probs = self.mixture(self.summary(batch), members).log_probs(theta[members.argmax(1)])
+        mixtures = GaussianMixture(self._output(self.summary(batch), members), self.box)
+        log_probs = mixtures.log_probs(theta[members.argmax(1)])
         return -torch.lerp(log_probs[:, 1], log_probs[:, -1], _NUISANCE_WEIGHT) @ weights
 
     def _campaign(self, step: Step) -> _Campaign:

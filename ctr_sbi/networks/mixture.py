@@ -104,15 +104,15 @@ class _MixtureSurface(Surface):
 
     def __init__(self, network: MixtureNetwork, slit: Slit) -> None:
         self._network = network
-        self._passes = pixel_passes(slit, self._PIXELS_A_PASS)
+        self._passes = pixel_passes(slit, network.device, self._PIXELS_A_PASS)
         # Kept only for a slit of one pass, so that memory does not grow with the slit.
         self._kept = [network.components(*self._passes[0])] if len(self._passes) == 1 else None
 
     def at(self, theta: Tensor) -> Tensor:
-        weights = self._network.weights(theta)
+        weights = self._network.weights(theta.float().to(self._network.device))
         total = theta.new_zeros(len(theta))
         parts = self._kept or (self._network.components(*part) for part in self._passes)
         for visibility, heights, log_scale in parts:
             ratio = (weights @ heights.T) / (weights @ visibility.T)
-            total = total + ratio.log().sum(1) + log_scale.double().sum()
+            total = total + ratio.log().sum(1).cpu() + log_scale.cpu().double().sum()
         return total

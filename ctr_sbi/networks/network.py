@@ -13,6 +13,7 @@ from ctr_sbi.errors import InputError
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.setups import Setups, draw_setups
 from ctr_sbi.parameters.box import Box
+from ctr_sbi.parameters.prior import Prior
 from ctr_sbi.simulators import Simulator
 from ctr_sbi.slit import Slit
 
@@ -58,6 +59,7 @@ class Network(nn.Module):
     Attributes:
         has_likelihood: It gives a `surface`, and so takes other priors and MCMC.
         correlated: It is for slits of correlated pixels.
+        batched: It gives `densities`, which `infer_many` then uses.
         most_slits: Above 1, it gives a `joint_density` of up to so many slits.
         cheap: A posterior takes milliseconds, so its report can afford many slits.
         betas: How slowly the optimizer's mean gradient and mean square follow each step.
@@ -65,12 +67,17 @@ class Network(nn.Module):
     """
 
     has_likelihood, correlated, cheap = True, False, True
-    most_slits = 1
+    batched, most_slits = False, 1
     betas, precondition_every = (0.95, 0.99), 20
 
     def __init__(self, box: Box, *, mirror: bool) -> None:
         super().__init__()
         self.box, self.mirror = box, mirror
+
+    @property
+    def device(self) -> torch.device:
+        """Where its weights are. It takes its inputs there, and gives its results on the CPU."""
+        return next(self.parameters()).device
 
     @classmethod
     def settings_for(cls, simulator: Simulator, domain: Domain) -> dict[str, Any]:
@@ -87,6 +94,10 @@ class Network(nn.Module):
 
     def density(self, slit: Slit) -> Density:
         """The posterior under the training prior, for a network without a likelihood."""
+        raise NotImplementedError
+
+    def densities(self, slits: Sequence[Slit], prior: Prior) -> Sequence[Density]:
+        """The posterior of each slit of a batch, for a network that is `batched`."""
         raise NotImplementedError
 
     def joint_density(self, slits: Sequence[Slit]) -> Density:

@@ -8,6 +8,7 @@ the power above the noise on each scale. Padding a slit changes nothing, so batc
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -44,11 +45,12 @@ class SlitBatch:
 def as_batch(slits: Sequence[Slit], lines: Sequence[str], strengths: Tensor) -> SlitBatch:
     """Slits of any lengths, padded to the longest, on the device of `strengths`."""
     lattices = [on_lattice(slit) for slit in slits]
-    rows = [
-        torch.stack([lattice.mu, *map(lattice.spread, (slit.q, slit.u, slit.sigma))], 1)
-        for slit, lattice in zip(slits, lattices, strict=True)
-    ]
-    mu, *signal = nn.utils.rnn.pad_sequence(rows, batch_first=True).to(strengths).unbind(-1)
+    rows = np.zeros((4, len(slits), max(len(lattice.mu) for lattice in lattices)), np.float32)
+    for number, (slit, lattice) in enumerate(zip(slits, lattices, strict=True)):
+        rows[0, number, : len(lattice.mu)] = lattice.mu.numpy()
+        for row, column in zip(rows[1:, number], (slit.q, slit.u, slit.sigma), strict=True):
+            row[lattice.index.numpy()] = column.numpy()
+    mu, *signal = torch.from_numpy(rows).to(strengths)
     line = torch.tensor([lines.index(slit.line.name) for slit in slits], device=mu.device)
     q, u, sigma = (x / strengths[line, None] for x in signal)
     psf_fwhm, pixel_scale = mu.new_tensor(

@@ -21,9 +21,10 @@ def crowding(slit: Slit, trained_on: Range) -> str | None:
     """A phrase that says where the pixels crowd, if they do."""
     if trained_on[1] - trained_on[0] < _WIDE_TRAINING:
         return None
-    order = slit.mu.numpy().argsort()
-    mu = slit.mu.numpy()[order]
-    weight = np.maximum(_USUAL_SIGMA / slit.sigma.numpy()[order], 1) ** _NOISE_POWER
+    mu, weight = slit.mu.numpy(), np.maximum(_USUAL_SIGMA / slit.sigma.numpy(), 1) ** _NOISE_POWER
+    if mu.max() <= min(_MOST_ABOVE) and weight.sum() <= _MOST_IN_WINDOW:
+        return None
+    mu, weight = mu[order := mu.argsort()], weight[order]
     for least, most in _MOST_ABOVE.items():
         if weight[mu > least].sum() > most + 0.01:
             return f"{(mu > least).sum()} pixels lie near the disk centre, at mu above {least:g}"

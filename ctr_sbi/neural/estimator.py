@@ -1,5 +1,6 @@
 """A trained network as an estimator."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctr_sbi.densities.density import Density
+from ctr_sbi.densities.density import Density, GridDensity
 from ctr_sbi.densities.surface import Surface
 from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import InputError
-from ctr_sbi.exact.estimator import for_the_coarse_table, reference_for
+from ctr_sbi.exact.estimator import ExactLikelihood, for_the_coarse_table, reference_for
 from ctr_sbi.inference.estimator import Estimator
 from ctr_sbi.networks.kinds import build_network
 from ctr_sbi.networks.network import Network
@@ -24,7 +25,7 @@ from ctr_sbi.parameters.box import Box
 from ctr_sbi.parameters.prior import PriorChoice, choose_prior
 from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.protocol import traits_of
-from ctr_sbi.slit import Slit
+from ctr_sbi.slit import Slit, turned
 
 
 class NeuralEstimator(Estimator):
@@ -51,7 +52,7 @@ class NeuralEstimator(Estimator):
         self.domain = Domain(**metadata["domain"])
         self.prior = choose_prior(prior, network.box, network.box)
         self.cheap, self.most_slits = network.cheap, network.most_slits
-        self._doubts = doubts or []
+        self.batched, self._doubts = network.batched, doubts or []
 
     def surface(self, slit: Slit) -> Surface:
         return self._network.surface(slit)
@@ -60,6 +61,9 @@ class NeuralEstimator(Estimator):
         if self._network.has_likelihood or mcmc:
             return super().density(slit, mcmc)
         return self._network.density(slit)
+
+    def densities(self, slits: Sequence[Slit]) -> Sequence[Density]:
+        return self._network.densities(slits, self.prior)
 
     def joint_density(self, slits: Sequence[Slit]) -> Density:
         return self._network.joint_density(slits)
@@ -75,12 +79,22 @@ class NeuralEstimator(Estimator):
         title, rows, warnings = super().shown()
         return title, rows, warnings + self._doubts
 
-    def sign_evidence(self, slit: Slit) -> float | None:
+    @functools.cached_property
+    def _exact(self) -> ExactLikelihood | None:
+        return reference_for(self.simulator, self.prior)
+
+    def sign_evidence(self, slit: Slit, density: Density) -> float | None:
         # A posterior network knows the likelihood only up to a factor that depends on the slit.
-        exact = reference_for(self.simulator, self.prior)
-        if exact is None:
+        if self._exact is None:
             return None
-        return exact.sign_evidence(for_the_coarse_table(slit, exact.model_for(slit.line).curve))
+        used = for_the_coarse_table(self._for_sign(slit), self._exact.model_for(slit.line).curve)
+        if not self.batched:
+            return self._exact.sign_evidence(used, density)
+        slits, known = [turned(used), used], used is slit and isinstance(density, GridDensity)
+        with torch.no_grad():
+            found: list[Any] = [*self.densities(slits[: 2 - known]), density]
+        opposite, own = map(self._exact.log_evidence_near, slits, found)
+        return opposite - own
 
     def cautions(self, slit: Slit, density: Density) -> list[str]:
         has_exact, cautions = traits_of(self.simulator).exact_likelihood, []
@@ -104,7 +118,7 @@ class NeuralEstimator(Estimator):
 
 @single_precision
 def load(
-    checkpoint: str | Path = "clasp", *, prior: PriorChoice = None, trust_simulator: bool = False
+    checkpoint: str | Path = "clasp", *, prior: PriorChoice = None, trust_simulator: bool = False, device: str | torch.device = "cpu"
 ) -> NeuralEstimator:
     """Load a trained estimator.
 
@@ -113,12 +127,14 @@ def load(
         prior: Another prior within the trained one, as for `ExactLikelihood`. Not for flows.
         trust_simulator: Import and run the user's code that the checkpoint names. The fit check
             and `diagnose` need a user's simulator, and every posterior a user's network.
+        device: Where the network runs, such as "cuda". Slits and results stay on the CPU.
 
     Returns:
         An `Estimator`, whose `metadata` is the checkpoint's record.
 
     Raises:
-        InputError: If the checkpoint is missing, damaged or too new, or the prior too wide.
+        InputError: If the checkpoint is missing, damaged or too new, the prior too wide, or the
+            device not there.
 
     >>> load("clasp").parameter_names
     ('a', 'b')
@@ -132,6 +148,7 @@ def load(
             )
         network = build_network(metadata["network"], Box(metadata["prior"]))
         network.load_state_dict(weights)
+        network.to(_available(device))
         simulator, doubts = provenance.restore(
             metadata["simulator"], path.parent, trusted=trust_simulator
         )
@@ -149,3 +166,12 @@ def load(
             f"The metadata of {path} does not describe its weights ({error!r:.200}). "
             "Copy it again, or train a new one."
         ) from None
+
+
+def _available(device: str | torch.device) -> torch.device:
+    try:
+        return torch.ones(1, device=device).device
+    # torch asserts where it was built without CUDA.
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"The device {device!r} cannot be used ({reason:.120}). Try cpu.") from None

@@ -54,10 +54,11 @@ class Domain:
 
     def excesses(self, slit: Slit) -> list[str]:
         """What about this slit lies outside, a phrase for each."""
+        sigma, mu = slit.sigma.numpy(), slit.mu.numpy()
         found: list[tuple[str, float, float, Range, str]] = [
             ("the pixel count", len(slit), len(slit), self.pixels, ""),
-            ("sigma", float(slit.sigma.min()), float(slit.sigma.max()), self.sigma, " %"),
-            ("mu", float(slit.mu.min()), float(slit.mu.max()), self.mu, ""),
+            ("sigma", sigma.min(), sigma.max(), self.sigma, " %"),
+            ("mu", mu.min(), mu.max(), self.mu, ""),
         ]
         if self.psf_fwhm and self.pixel_scale:
             lattice = on_lattice(slit)

@@ -1,5 +1,6 @@
 """A slit laid on the even pixel lattice that a correlated model needs."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,35 +29,44 @@ class Lattice:
 
 
 def on_lattice(slit: Slit) -> Lattice:
+    """The last few are remembered, since several steps ask for the lattice of one slit."""
     if slit.position is None:
         raise InputError(
             "This estimator needs to know where the pixels are. Add a position column in arcsec, "
             "or give the pixel scale (--pixel-scale ARCSEC) if the rows are in order."
         )
-    order = slit.position.argsort().numpy()
-    position, mu = slit.position.numpy()[order], slit.mu.numpy()[order]
+    position = slit.position.numpy()
+    # Where both ends have one mu, q decides the direction, so that the order of rows never does.
+    falling = bool(slit.q.numpy()[position.argmin()] > slit.q.numpy()[position.argmax()])
+    return _lattice(position.tobytes(), slit.mu.numpy().tobytes(), slit.psf_fwhm, falling)
+
+
+@functools.lru_cache(256)
+def _lattice(positions: bytes, cosines: bytes, given_psf: float | None, falling: bool) -> Lattice:
+    order = np.frombuffer(positions).argsort()
+    position, mu = np.frombuffer(positions)[order], np.frombuffer(cosines)[order]
     gaps = np.diff(position)
     if not len(gaps) or gaps.min() <= 0:
         raise InputError("A correlated slit needs two or more pixels, each at its own position.")
     # The typical single step, robust to rounded positions and to many missing pixels.
-    single = gaps[gaps < 1.5 * np.quantile(gaps, 0.1)].mean()
+    single = gaps[gaps < 1.5 * np.sort(gaps)[len(gaps) // 10]].mean()
     place = np.concatenate([[0], np.rint(gaps / single).cumsum()])
     scale = (position[-1] - position[0]) / place[-1]
     uneven = np.abs(position - position[0] - place * scale).max() > 0.3 * scale
-    if uneven or np.diff(place).min() < 1 or place[-1] > 10 * len(slit):
+    if uneven or np.diff(place).min() < 1 or place[-1] > 10 * len(mu):
         raise InputError(
             "The positions are not evenly spaced pixels with a few gaps. Check the position "
             "column, or resample the slit; give separate slits in separate files."
         )
-    psf_fwhm = CLASP_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
+    psf_fwhm = CLASP_PSF_FWHM if given_psf is None else given_psf
     if psf_fwhm > _WIDEST_PSF * scale:
         raise InputError(
             f"A PSF of {psf_fwhm:g} arcsec spans more than {_WIDEST_PSF} pixels of {scale:.2g} "
             "arcsec. Check that both are in arcsec, or bin the slit."
         )
-    if (mu[0], slit.q[order[0]]) > (mu[-1], slit.q[order[-1]]):
+    if (mu[0], falling) > (mu[-1], False):
         order, place, mu = order[::-1], place[-1] - place[::-1], mu[::-1]
-    index = np.empty(len(slit), dtype=np.int64)
+    index = np.empty(len(mu), dtype=np.int64)
     index[order] = place
     filled = torch.from_numpy(np.interp(np.arange(place[-1] + 1), place, mu)).float()
     return Lattice(torch.from_numpy(index), filled, float(scale), psf_fwhm)

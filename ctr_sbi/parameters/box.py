@@ -78,14 +78,44 @@ class Grid:
         self, box: Box, window: Sequence[tuple[float, float]], shape: Sequence[int]
     ) -> None:
         self.box, self.window, self.shape = box, list(window), tuple(shape)
-        self.edges = []
-        for axis, ((start, stop), cells) in enumerate(zip(window, shape, strict=True)):
+
+    @functools.cached_property
+    def edges(self) -> list[Tensor]:
+        edges = []
+        for axis, ((start, stop), cells) in enumerate(zip(self.window, self.shape, strict=True)):
             unit = torch.linspace(start, stop, cells + 1, dtype=torch.float64)
-            self.edges.append(box.from_unit(unit[:, None].expand(-1, len(box)))[:, axis].clone())
-        self.axes = [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
-        self.points = _product(self.axes)
-        self.sizes = _product([edges.diff() for edges in self.edges]).float()
-        self.log_volume = self.sizes.log().sum(-1).view(self.shape)
+            edges.append(self.box.from_unit(unit[:, None].expand(-1, len(self.box)))[:, axis].clone())
+        return edges
+
+    @functools.cached_property
+    def axes(self) -> list[Tensor]:
+        return [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
+
+    @functools.cached_property
+    def points(self) -> Tensor:
+        return _product(self.axes)
+
+    @functools.cached_property
+    def sizes(self) -> Tensor:
+        return _product([edges.diff() for edges in self.edges]).float()
+
+    @functools.cached_property
+    def log_volume(self) -> Tensor:
+        return self.sizes.log().sum(-1).view(self.shape)
+
+    def part(self, cells: Sequence[slice]) -> "Grid":
+        """Some of its cells on each axis, as a grid of their own."""
+        window = [self.part_window(axis, some) for axis, some in enumerate(cells)]
+        part = Grid(self.box, window, [some.stop - some.start for some in cells])
+        part.edges = [
+            edges[some.start : some.stop + 1] for edges, some in zip(self.edges, cells, strict=True)
+        ]
+        return part
+
+    def part_window(self, axis: int, cells: slice) -> tuple[float, float]:
+        start, stop = self.window[axis]
+        step = (stop - start) / self.shape[axis]
+        return start + cells.start * step, start + cells.stop * step
 
 
 def prior_box(simulator: Simulator) -> Box:

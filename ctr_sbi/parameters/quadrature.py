@@ -1,9 +1,10 @@
 """Integration on a grid that closes in on the integrand until it is resolved."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,10 +23,26 @@ _MOST_PASSES = 8
 
 @dataclass(frozen=True)
 class Integral:
+    """Each cell's share of the total, their sums along each axis, and the axes too coarse."""
+
     grid: Grid
     mass: Tensor
+    marginals: Sequence[np.ndarray]
     log_total: float
-    resolved: bool
+    rough: Sequence[bool]
+
+    @property
+    def resolved(self) -> bool:
+        return not any(self.rough)
+
+    def occupied(self) -> list[slice]:
+        """On each axis, the cells that hold the integrand, and one more to each side."""
+        mass, found = self.mass.numpy(), []
+        for axis, cells in enumerate(mass.shape):
+            profile = mass.max(tuple(other for other in range(mass.ndim) if other != axis))
+            used = (profile > _NEGLIGIBLE * profile.max()).nonzero()[0]
+            found.append(slice(max(int(used[0]) - 1, 0), min(int(used[-1]) + 2, cells)))
+        return found
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         uniform = torch.rand(count, len(self.grid.shape) + 1, generator=generator)
@@ -41,33 +58,44 @@ def integrate(log_cell_mass: Callable[[Grid], Tensor], box: Box) -> Integral:
     """The total of an integrand, and each cell's share of it."""
     grid = box.grid
     for _ in range(_MOST_PASSES):
-        values = log_cell_mass(grid)
-        peak = float(values.max())
-        if not math.isfinite(peak):
+        (integral,) = integrate_on(grid, log_cell_mass(grid)[None].clone())
+        if not math.isfinite(integral.log_total):
             raise InputError("The density is zero or undefined over the whole prior; check both.")
-        relative = (values - peak).float().clamp_min_(-40).exp_()
-        flat = relative.view(-1)
-        limit = _ROUGHEST * float(flat @ flat)
-        steps = (relative.diff(dim=axis).view(-1) for axis in range(len(box)))
-        rough = [float(step @ step) > limit for step in steps]
-        total = float(flat.sum())
-        integral = Integral(grid, relative / total, peak + math.log(total), not any(rough))
         if integral.resolved:
             break
-        closer = _closer(grid, relative, rough)
+        closer = _closer(integral)
         if closer is None:
             break
         grid = closer
     return integral
 
 
-def _closer(grid: Grid, relative: Tensor, rough: list[bool]) -> Grid | None:
-    window, shape = [], []
-    for axis, ((start, stop), cells) in enumerate(zip(grid.window, grid.shape, strict=True)):
-        profile = relative.movedim(axis, 0).reshape(cells, -1).amax(1)
-        used = (profile > _NEGLIGIBLE).nonzero()
-        first, last = max(int(used[0]) - 1, 0), min(int(used[-1]) + 2, cells)
-        step = (stop - start) / cells
-        window.append((start + first * step, start + last * step))
-        shape.append(max((last - first) * (2 if rough[axis] else 1), _FEWEST_CELLS))
+def integrate_on(grid: Grid, log_cell_mass: Tensor) -> list[Integral]:
+    """For each of S integrands on one grid, (S, *grid.shape). It overwrites them."""
+    count, axes = len(log_cell_mass), range(1, log_cell_mass.ndim)
+    flat = log_cell_mass.reshape(count, -1)
+    peak = flat.amax(1, keepdim=True)
+    flat = flat.sub_(peak).float().clamp_min_(-40).exp_()
+    mass = flat.view(count, *grid.shape)
+    sums = [mass.sum(rest) if (rest := [n for n in axes if n != axis]) else mass for axis in axes]
+    total = sums[0].sum(1, keepdim=True)
+    limit = math.sqrt(_ROUGHEST) * torch.linalg.vector_norm(flat, dim=1)
+    steps = (mass.diff(dim=axis).view(count, -1) for axis in axes)
+    rough = torch.stack([torch.linalg.vector_norm(step, dim=1) > limit for step in steps], 1)
+    marginals = zip(*((each.double() / each.double().sum(1, True)).numpy() for each in sums), strict=True)
+    log_total = (peak.double() + total.double().log())[:, 0].tolist()
+    # Each gets memory of its own, so that keeping one does not keep all.
+    shares = map(torch.div, mass, total[:, 0].tolist())
+    return [
+        Integral(grid, *each)
+        for each in zip(shares, marginals, log_total, rough.tolist(), strict=True)
+    ]
+
+
+def _closer(integral: Integral) -> Grid | None:
+    grid, window, shape = integral.grid, [], []
+    for axis, some in enumerate(integral.occupied()):
+        window.append(grid.part_window(axis, some))
+        cells = (some.stop - some.start) * (2 if integral.rough[axis] else 1)
+        shape.append(max(cells, _FEWEST_CELLS))
     return Grid(grid.box, window, shape) if math.prod(shape) <= _MOST_CELLS else None

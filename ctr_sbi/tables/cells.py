@@ -14,6 +14,8 @@ _BLANKS |= {"<na>", "#n/a", "#nv", "#num!", "#div/0!", "#value!", "missing", "ma
 _TRUTH = {"true": 1.0, "t": 1.0, "false": 0.0, "f": 0.0}
 _TIDY = str.maketrans("−–—‐‑", "-----", "\u200b\u200e\u200f\ufeff\"'“”‘’")
 _NUMBER = re.compile(r"([+-]?) ?(\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[edq]([+-]?\d+))? ?(%?)", re.ASCII)
+PLAIN_NUMBER = r"[+-]?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?"
+_PLAIN = re.compile(PLAIN_NUMBER)
 _ACCOUNTING_NEGATIVE = re.compile(r"\((\d*[.,]\d+)\)|(\d*[.,]\d+)-")
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
@@ -27,6 +29,8 @@ def _tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     text = _tidy(cell)
     return text in ("nan", "-nan") or _NUMBER.fullmatch(text) is not None
 

@@ -13,6 +13,7 @@ from ctr_sbi.errors import InputError
 from ctr_sbi.tables import binary
 from ctr_sbi.tables.arrays import from_object
 from ctr_sbi.tables.lines import decode
+from ctr_sbi.tables.plain import read_plain
 from ctr_sbi.tables.table import RawTable, check_bytes
 from ctr_sbi.tables.text import read_text
 
@@ -45,7 +46,9 @@ def read_table(
         raise InputError("The file is a pickle, which is never loaded. Save it as CSV or npz.")
     text = decode(content)
     known = binary.astropy_format(text)
-    return binary.read_with_astropy(text, known) if known else read_text(text, chosen)
+    if known:
+        return binary.read_with_astropy(text, known)
+    return read_plain(text) or read_text(text, chosen)
 
 
 def _is_open_file(source: Any) -> bool:

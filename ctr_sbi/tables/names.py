@@ -1,5 +1,6 @@
 """What a column's name says: its role, and perhaps its unit."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -53,11 +54,13 @@ _HUNDREDFOLD = re.compile(r"100 ?[x×*]? ?(\D.*)|(.+?)[ _]?[x×*] ?100")
 _ALTERED = re.compile(r"^\s*[-−–]|[|^*²<>]")
 
 
+@functools.lru_cache(1024)
 def plain(name: str) -> str:
     text = unicodedata.normalize("NFKC", name).lower().translate(_GREEK)
     return re.sub(r"[\W_]", "", text)
 
 
+@functools.lru_cache(1024)
 def split_unit(name: str) -> tuple[str, str | None]:
     """("Q/I", "%") for "Q/I [%]", "Q/I_percent" or "100*Q/I"."""
     name = " ".join(name[:200].split()).strip("\"' ")
