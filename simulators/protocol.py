@@ -125,7 +125,9 @@ def traits_of(simulator: object) -> Traits:
         if "traits" in members:
             break
         if "simulate" in members:
-            traits = replace(traits, exact_likelihood=False, largest_polarization=None, scored_facets=None)
+            traits = replace(
+                traits, exact_likelihood=False, largest_polarization=None, scored_facets=None
+            )
         if holder is not simulator:
             traits = replace(traits, curve=None, revision=None)
     return traits

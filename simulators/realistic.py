@@ -107,7 +107,9 @@ class RealisticCTR:
     ) -> None:
         chosen = LINES if line is None and curve is None else [as_line(line).with_curve(curve)]
         self.lines = tuple(map(as_line, chosen))
-        self._any_atmosphere = tuple(replace(each, atmosphere=ANY_ATMOSPHERE) for each in self.lines)
+        self._any_atmosphere = tuple(
+            replace(each, atmosphere=ANY_ATMOSPHERE) for each in self.lines
+        )
         self.prior = flat_prior(a_range, b_range, log_length_range, amplitude_range)
         self.atmospheres = Atmospheres(self.lines)
         self._log_lengths = (float(log_length_range[0]), float(log_length_range[1]))

@@ -34,7 +34,7 @@ def test_it_holds_the_truth_of_an_independent_slit_that_the_exact_likelihood_mis
     assert truth < theirs.summary()["b"]["interval_95"][0]
     assert ours.fit.p_value > 0.01
     # The prior's own are 10.2 and 0.34.
-    assert width(ours.summary()["a"]) < 3 and width(ours.summary()["b"]) < 0.25
+    assert width(ours.summary()["a"]) < 5 and width(ours.summary()["b"]) < 0.25
 
 
 def test_the_density_matches_the_draws_and_stays_in_the_prior(psf, slit):

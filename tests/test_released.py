@@ -24,6 +24,9 @@ def test_every_released_name_member_flag_and_setting_remains(today):
 @pytest.mark.parametrize("name", RELEASED["callables"])
 def test_every_released_call_still_binds(today, name):
     old, new = RELEASED["callables"][name], today["callables"][name]
+    # An argument that was required may have gained a default.
+    required = {argument for argument, _, default in old if default is None}
+    new = [[n, kind, None if n in required else default] for n, kind, default in new]
     positional = [each for each in old if each[1] != "KEYWORD_ONLY"]
     assert new[: len(positional)] == positional
     assert all(each in new for each in old)

@@ -56,6 +56,9 @@ def chosen_line(options: Mapping[str, Any]) -> "Line":
     return choose_line(options["line"], options["atmosphere"], curve, options["critical_field"])
 
 
+device_option = click.option(
+    "--device", metavar="NAME", help="Where a network runs, such as cuda; cpu by default."
+)
 estimator_options = with_options(
     click.option(
         "--checkpoint",
@@ -73,6 +76,7 @@ estimator_options = with_options(
     click.option("--a-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of a."),
     click.option("--b-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of b."),
     line_options,
+    device_option,
     click.option(
         "--trust-simulator", is_flag=True, help="Run the user code that the checkpoint names."
     ),
@@ -81,6 +85,13 @@ estimator_options = with_options(
 
 def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
     """The estimator that the options name, or else the usual one for this line."""
+    estimator = _estimator(options, line)
+    if estimator.method != "neural" and options["device"] not in (None, "cpu"):
+        raise InputError(f"--device is for networks: {estimator.name} runs on the CPU.")
+    return estimator
+
+
+def _estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
     import torch
 
     import ctr_sbi
@@ -124,6 +135,7 @@ def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estima
             checkpoint or "clasp",
             prior=prior if neural else None,
             trust_simulator=options["trust_simulator"],
+            device=options["device"] or "cpu",
         )
         if line is not None:
             trained.model_for(line)

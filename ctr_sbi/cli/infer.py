@@ -1,9 +1,6 @@
 """ctr-sbi infer."""
 
-import functools
-import inspect
 import json
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +8,6 @@ import click
 
 import ctr_sbi
 from ctr_sbi.cli.common import (
-    choose_estimator,
-    chosen_line,
     estimator_options,
     geometry_options,
     overwrite_option,
@@ -48,70 +43,28 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
     A slit of another line than Lyman-alpha in FAL-C goes to the exact likelihood, unless a
     checkpoint is named. --atmosphere all gives its result under each of the five.
     """
+    from ctr_sbi.cli.files import FileInference
     from ctr_sbi.output.results import JOINER, ResultFolder
 
-    job, folder, failures = _Inference(options), None, 0
+    job, folder, failures = FileInference(options), None, 0
     if out is not None:
         inputs = [*files, *(options[name] for name in ("curve", "model_grid", "checkpoint"))]
         given = {k: v for k, v in options.items() if v is not None and v is not False}
         folder = ResultFolder(out, inputs, given, overwrite=options["overwrite"])
     groups = [files] if options["joint"] else [(file,) for file in files]
-    for group in groups:
+    for group, results in zip(groups, job.outcomes(groups), strict=True):
         file = JOINER.join(group)
-        try:
-            results = job.results(group, file)
-        except InputError as error:
+        if isinstance(results, InputError):
             failures += 1
-            click.echo(f"Error: {error}", err=True)
+            click.echo(f"Error: {results}", err=True)
             if folder:
-                folder.add_failure(file, str(error))
-            continue
-        _show(file, results, folder, as_json=as_json, pictures=not options["no_pictures"])
+                folder.add_failure(file, str(results))
+        else:
+            _show(file, results, folder, as_json=as_json, pictures=not options["no_pictures"])
     if folder and failures < len(groups):
         click.echo(f"Table of results: {folder.write_table()}", err=as_json)
     if failures:
         raise SystemExit(2)
-
-
-class _Inference:
-    """From a file to its posteriors, with one estimator for each line that turns up."""
-
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        from ctr_sbi.simulators.line import ATMOSPHERES
-
-        self.options = options = dict(options)
-        self.atmospheres: Sequence[str | None] = [options["atmosphere"]]
-        if str(options["atmosphere"]).lower() == "all":
-            if options["checkpoint"] or options["method"] == "neural" or options["model_grid"]:
-                raise InputError("--atmosphere all needs the exact likelihood, and no checkpoint.")
-            self.atmospheres = ATMOSPHERES
-            options |= {"atmosphere": ATMOSPHERES[0], "method": options["method"] or "exact"}
-        self.line = chosen_line(options)
-        self.estimator_for = functools.cache(lambda line: choose_estimator(options, line))
-        # Bad options are refused once, before any file is read.
-        self.estimator_for(self.line if options["line"] or options["critical_field"] else None)
-
-    def results(self, files: Sequence[str], label: str) -> list["ctr_sbi.Posterior"]:
-        from ctr_sbi.simulators.line import choose_line
-
-        options = self.options
-        # Each keyword of read_slit is the flag of the same name.
-        reading = {n: options[n] for n in inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs}
-        own = options["critical_field"] is not None
-        reading |= {"line": self.line} if own and options["line"] else {}
-        slits = [ctr_sbi.read_slit(file, **reading) for file in files]
-        slits = [slit.with_line(self.line) for slit in slits] if own else slits
-        curve, results = self.line.curve if options["curve"] else None, []
-        try:
-            for atmosphere in self.atmospheres:
-                seen = [slit.with_line(choose_line(slit.line, atmosphere, curve)) for slit in slits]
-                estimator = self.estimator_for(seen[0].line)
-                posterior = estimator.infer_jointly(seen, mcmc=options["mcmc"])
-                posterior = ctr_sbi.refine(posterior) if options["refine"] else posterior
-                results.append(posterior)
-        except InputError as error:
-            raise InputError(f"{label}: {error}") from None
-        return results
 
 
 def _show(

@@ -8,10 +8,10 @@ from typing import Any
 import click
 
 import ctr_sbi
-from ctr_sbi.cli.common import SEED, choose_estimator, overwrite_option
+from ctr_sbi.cli.common import SEED, choose_estimator, device_option, overwrite_option
 from ctr_sbi.errors import InputError
 
-_METHOD_OPTIONS = ("checkpoint", "method", "trust_simulator")
+_METHOD_OPTIONS = ("checkpoint", "method", "trust_simulator", "device")
 _UNUSED = ("a_range", "b_range", "model_grid", "uncorrected", "curve", "critical_field")
 
 
@@ -31,6 +31,7 @@ def _several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
 @click.option(
     "--trust-simulator", is_flag=True, help="Run the user code that the checkpoint names."
 )
+@device_option
 @_several("--pixels", int, "Of each slit; 200 by default.")
 @_several("--sigma", float, "The noise in percent; 0.05 by default.")
 @click.option("--mu-range", type=(float, float), multiple=True, metavar="LOW HIGH", help="0.1 0.9.")

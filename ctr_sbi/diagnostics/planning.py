@@ -151,8 +151,8 @@ def _posteriors(
             mu, torch.full_like(mu, design["sigma"]), instrument | {"line": line, "group": group}
         )
         slits = setups.slits(model, theta, generator)
-        for start in range(0, len(slits), group):
-            yield method.infer_jointly(slits[start : start + group])
+        groups = [slits[start : start + group] for start in range(0, len(slits), group)]
+        yield from method.infer_many(slits) if group == 1 else map(method.infer_jointly, groups)
 
 
 def _outcome(method: Estimator, design: Design, posteriors: Iterable[Posterior]) -> dict[str, Any]:

@@ -49,13 +49,15 @@ def _log_likelihood(
 ) -> float:
     place, reach = float(b_place(torch.tensor(b))), nodes.reach
     below = min(int(place), B_NODES - 2)
-    law = torch.lerp(*nodes.field_weights[:, below : below + 2].T, place - below)
+    law = nodes.field_weights[:, below].lerp(nodes.field_weights[:, below + 1], place - below)
     facets = law @ table.view(nodes.angles, len(nodes.a), len(law), -1)[:, a_node]
     histograms = facets.new_zeros(2 * reach + 1, reach + 1, nodes.angles)
     histograms[nodes.bins[:, 0] + reach, nodes.bins[:, 1]] = facets.T.clamp_min(_NEGLIGIBLE)
 
     variance = (slit.sigma**2 - ADDED_VARIANCE * step**2).float()[:, None]
-    distance = torch.stack([slit.q, slit.u]).float()[..., None] - step * torch.arange(-reach, reach + 1)
+    distance = torch.stack([slit.q, slit.u]).float()[..., None] - step * torch.arange(
+        -reach, reach + 1
+    )
     q, u = distance.square_().div_(-2 * variance).clamp_min_(math.log(_NEGLIGIBLE)).exp_()
     u = (u[:, reach:] + u[:, : reach + 1].flip(1)) / (4 * torch.pi * variance)
     at_nodes = (u[:, None] @ (q @ histograms.flatten(1)).view(len(q), reach + 1, -1))[:, 0]

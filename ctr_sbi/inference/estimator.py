@@ -13,6 +13,7 @@ from ctr_sbi.densities.density import Density, GridDensity
 from ctr_sbi.densities.surface import Surface
 from ctr_sbi.environment import single_precision
 from ctr_sbi.errors import InputError, name_rows
+from ctr_sbi.inference.batches import batches
 from ctr_sbi.inference.posterior import Posterior
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.setups import draw_pixel_count, draw_setups
@@ -29,7 +30,6 @@ _IMPOSSIBLE = 6.0
 # These many tell the sign of Q wherever it can be told.
 _MOST_PIXELS_FOR_SIGN = 1000
 _SLITS_A_SETUP = 4
-_SLITS_A_BATCH, _PIXELS_A_BATCH = 128, 100_000
 
 
 class Estimator(Shown):
@@ -128,9 +128,10 @@ class Estimator(Shown):
         Raises:
             InputError: As for `infer`, once the posteriors before that slit have been given.
         """
-        return (
-            posterior for batch in _batches(slits) for posterior in self._infer_batch(batch)
-        ) if self.batched else map(self.infer, slits)
+        if not self.batched:
+            return map(self.infer, slits)
+        parts = batches(slits, lambda slit: len(slit) if isinstance(slit, Slit) else 0)
+        return (posterior for part in parts for posterior in self._infer_batch(part))
 
     def _infer_batch(self, slits: list[Slit]) -> Iterable[Posterior]:
         try:
@@ -140,7 +141,9 @@ class Estimator(Shown):
 
     @single_precision
     def _posteriors(self, slits: list[Slit]) -> list[Posterior]:
-        used, doubts = zip(*(self._usable(*self._combinable([slit])) for slit in slits), strict=True)
+        used, doubts = zip(
+            *(self._usable(*self._combinable([slit])) for slit in slits), strict=True
+        )
         with torch.no_grad():
             densities = self.densities(used)
         return [
@@ -307,19 +310,3 @@ class Estimator(Shown):
             f"Outliers in {rows} lie far beyond the model's largest signal ({largest:.2f} %) and "
             "were left out of the posterior. Check them for cosmic rays or bad pixels."
         ]
-
-
-def _batches(slits: Iterable[Slit]) -> Iterator[list[Slit]]:
-    batch, pixels = list[Slit](), 0
-    try:
-        for slit in slits:
-            batch.append(slit)
-            pixels += len(slit) if isinstance(slit, Slit) else 0
-            if len(batch) == _SLITS_A_BATCH or pixels >= _PIXELS_A_BATCH:
-                yield batch
-                batch, pixels = [], 0
-    except Exception:
-        # A file that cannot be read must not cost the results of those before it.
-        yield from filter(None, [batch])
-        raise
-    yield from filter(None, [batch])

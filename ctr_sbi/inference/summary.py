@@ -40,7 +40,9 @@ class _Marginal:
         if peak in (0, len(profile) - 1):
             mode = ends[peak > 0]
         else:
-            mode = _vertex(self.edges[peak - 1 : peak + 3].tolist(), profile[peak - 1 : peak + 2].tolist())
+            mode = _vertex(
+                self.edges[peak - 1 : peak + 3].tolist(), profile[peak - 1 : peak + 2].tolist()
+            )
         self._figures = [mode, *np.interp(_LEVELS, self.cumulative, self.edges).tolist()]
 
     def quantile(self, level: float) -> float:

@@ -58,7 +58,7 @@ class SetEmbedding(nn.Module):
 
     def of_slit(self, slit: Slit, device: torch.device) -> Tensor:
         total = sum(self.hidden(*part).sum(0) for part in pixel_passes(slit, device))
-        return self(total, total.new_tensor(len(slit)))
+        return self(total, torch.tensor(float(len(slit)), device=device))
 
 
 class NeighbourEmbedding(nn.Module):
@@ -132,7 +132,9 @@ class NeighbourEmbedding(nn.Module):
 
     def of_slit(self, slit: Slit, device: torch.device) -> Tensor:
         lattice = on_lattice(slit)
-        q, u, sigma = (lattice.spread(column)[None].to(device) for column in (slit.q, slit.u, slit.sigma))
+        q, u, sigma = (
+            lattice.spread(column)[None].to(device) for column in (slit.q, slit.u, slit.sigma)
+        )
         instrument = {"psf_fwhm": lattice.psf_fwhm, "pixel_scale": lattice.pixel_scale}
         pooled = self.pooled(lattice.mu[None].to(device), q, u, sigma, sigma > 0, **instrument)
         return self.head(pooled)[0]

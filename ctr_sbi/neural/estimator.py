@@ -118,7 +118,11 @@ class NeuralEstimator(Estimator):
 
 @single_precision
 def load(
-    checkpoint: str | Path = "clasp", *, prior: PriorChoice = None, trust_simulator: bool = False, device: str | torch.device = "cpu"
+    checkpoint: str | Path = "clasp",
+    *,
+    prior: PriorChoice = None,
+    trust_simulator: bool = False,
+    device: str | torch.device = "cpu",
 ) -> NeuralEstimator:
     """Load a trained estimator.
 
@@ -174,4 +178,6 @@ def _available(device: str | torch.device) -> torch.device:
     # torch asserts where it was built without CUDA.
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         reason = str(error).splitlines()[0]
-        raise InputError(f"The device {device!r} cannot be used ({reason:.120}). Try cpu.") from None
+        raise InputError(
+            f"The device {device!r} cannot be used ({reason:.120}). Try cpu."
+        ) from None

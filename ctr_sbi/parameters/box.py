@@ -84,7 +84,9 @@ class Grid:
         edges = []
         for axis, ((start, stop), cells) in enumerate(zip(self.window, self.shape, strict=True)):
             unit = torch.linspace(start, stop, cells + 1, dtype=torch.float64)
-            edges.append(self.box.from_unit(unit[:, None].expand(-1, len(self.box)))[:, axis].clone())
+            edges.append(
+                self.box.from_unit(unit[:, None].expand(-1, len(self.box)))[:, axis].clone()
+            )
         return edges
 
     @functools.cached_property

@@ -82,7 +82,9 @@ def integrate_on(grid: Grid, log_cell_mass: Tensor) -> list[Integral]:
     limit = math.sqrt(_ROUGHEST) * torch.linalg.vector_norm(flat, dim=1)
     steps = (mass.diff(dim=axis).view(count, -1) for axis in axes)
     rough = torch.stack([torch.linalg.vector_norm(step, dim=1) > limit for step in steps], 1)
-    marginals = zip(*((each.double() / each.double().sum(1, True)).numpy() for each in sums), strict=True)
+    marginals = zip(
+        *((each.double() / each.double().sum(1, True)).numpy() for each in sums), strict=True
+    )
     log_total = (peak.double() + total.double().log())[:, 0].tolist()
     # Each gets memory of its own, so that keeping one does not keep all.
     shares = map(torch.div, mass, total[:, 0].tolist())

@@ -1,0 +1,88 @@
+"""From the files of `ctr-sbi infer` to their posteriors."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import ctr_sbi
+from ctr_sbi.cli.common import choose_estimator, chosen_line
+from ctr_sbi.errors import InputError
+from ctr_sbi.inference.batches import batches
+from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.output.results import JOINER
+from ctr_sbi.simulators.line import ATMOSPHERES, choose_line
+from ctr_sbi.slit import Slit
+
+Read = tuple[Sequence[str], list[Slit] | InputError]
+
+
+class FileInference:
+    """It makes one estimator for each line that turns up."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.options = options = dict(options)
+        self.atmospheres: Sequence[str | None] = [options["atmosphere"]]
+        if str(options["atmosphere"]).lower() == "all":
+            if options["checkpoint"] or options["method"] == "neural" or options["model_grid"]:
+                raise InputError("--atmosphere all needs the exact likelihood, and no checkpoint.")
+            self.atmospheres = ATMOSPHERES
+            options |= {"atmosphere": ATMOSPHERES[0], "method": options["method"] or "exact"}
+        self.line = chosen_line(options)
+        self.estimator_for = functools.cache(lambda line: choose_estimator(options, line))
+        # Bad options are refused once, before any file is read.
+        self.estimator_for(self.line if options["line"] or options["critical_field"] else None)
+        # Each keyword of read_slit is the flag of the same name.
+        keywords = inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs
+        self._reading = {name: options[name] for name in keywords}
+        self._own_line = options["critical_field"] is not None
+        if self._own_line and options["line"]:
+            self._reading["line"] = self.line
+
+    def outcomes(self, groups: Iterable[Sequence[str]]) -> Iterator[list[Posterior] | InputError]:
+        """For each group of files a posterior in each atmosphere, or why there is none."""
+        for batch in batches(map(self._read, groups), _pixels):
+            ready = self._at_once(batch)
+            for files, slits in batch:
+                if isinstance(slits, InputError):
+                    yield slits
+                    continue
+                try:
+                    found = [ready.pop(id(slits))] if ready else self._one_by_one(slits)
+                    yield list(map(ctr_sbi.refine, found)) if self.options["refine"] else found
+                except InputError as error:
+                    yield InputError(f"{JOINER.join(files)}: {error}")
+
+    def _read(self, files: Sequence[str]) -> Read:
+        try:
+            slits = [ctr_sbi.read_slit(file, **self._reading) for file in files]
+        except InputError as error:
+            return files, error
+        return files, [slit.with_line(self.line) for slit in slits] if self._own_line else slits
+
+    def _seen_in(self, atmosphere: str | None, slits: Iterable[Slit]) -> list[Slit]:
+        curve = self.line.curve if self.options["curve"] else None
+        return [slit.with_line(choose_line(slit.line, atmosphere, curve)) for slit in slits]
+
+    def _one_by_one(self, slits: list[Slit]) -> list[Posterior]:
+        return [
+            self.estimator_for(seen[0].line).infer_jointly(seen, mcmc=self.options["mcmc"])
+            for seen in (self._seen_in(atmosphere, slits) for atmosphere in self.atmospheres)
+        ]
+
+    def _at_once(self, batch: Sequence[Read]) -> dict[int, Posterior]:
+        """All posteriors of a batch that one network takes, by the id of their slits; or none."""
+        if self.options["joint"] or self.options["mcmc"] or len(self.atmospheres) > 1:
+            return {}
+        read = [slits for _, slits in batch if isinstance(slits, list)]
+        with contextlib.suppress(InputError):
+            seen = self._seen_in(self.atmospheres[0], (slit for (slit,) in read))
+            lines = {slit.line for slit in seen}
+            if len(lines) == 1 and (estimator := self.estimator_for(*lines)).batched:
+                return dict(zip(map(id, read), estimator.infer_many(seen), strict=True))
+        return {}
+
+
+def _pixels(read: Read) -> int:
+    return sum(map(len, read[1])) if isinstance(read[1], list) else 0
