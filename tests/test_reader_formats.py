@@ -241,3 +241,32 @@ def test_only_input_errors_escape_from_mangled_text(content, edits, options):
     with contextlib.suppress(InputError):
         slit = read_slit(io.BytesIO(content), **options)
         assert slit.q.isfinite().all() and (slit.sigma > 0).all()
+
+
+@pytest.mark.parametrize(
+    "cell", ["0.25", "-1e-2", "+.5", "3.", "-999", "1E+00", "nan", "1e999", "0,1", "", "1_0", "٣"]
+)
+@pytest.mark.parametrize("top", ["", "# line: mg-ii-k\n# psf_fwhm = 2\n", "# a\n#\n# q [%]\n"])
+def test_the_short_cut_for_plain_csv_reads_as_the_general_reader_does(
+    tmp_path, monkeypatch, top, cell
+):
+    rows = [f"0.{n + 1},{cell if n == 2 else -0.1 * n},0.02,0.05\n" for n in range(6)]
+    (path := tmp_path / "slit.csv").write_text(f"{top}mu,q,u,sigma\n{''.join(rows)}", "utf-8")
+
+    def outcome():
+        try:
+            slit = read_slit(path)
+        except InputError as error:
+            return str(error)
+        return (
+            slit.q.tolist(),
+            slit.rows.tolist(),
+            slit.notes,
+            slit.warnings,
+            slit.line,
+            slit.psf_fwhm,
+        )
+
+    fast = outcome()
+    monkeypatch.setattr("ctr_sbi.tables.formats.read_plain", lambda text: None)
+    assert fast == outcome()

@@ -51,7 +51,7 @@ def launch(arguments: Sequence[str]) -> None:
 
 
 def _check_sweep(settings: dict[str, Any], destinations: set[str]) -> None:
-    if settings["trainer"].get("devices") != 1:
+    if settings["trainer"].get("devices") != 1 and os.environ.get("SUBMITIT_EXECUTOR") != "slurm":
         raise InputError("--multirun needs trainer.devices=1: each rank would repeat the sweep.")
     if settings["out"] in destinations:
         raise InputError(

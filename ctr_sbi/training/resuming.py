@@ -9,6 +9,7 @@ import lightning
 
 from ctr_sbi.atomic import replacing, write_text
 from ctr_sbi.errors import InputError
+from ctr_sbi.training import slurm
 
 STATE = "last.ckpt"
 _RECIPE = "recipe.json"
@@ -37,13 +38,13 @@ class SaveState(lightning.Callback):
         # With several ranks a signal may reach only one, and a save needs them all.
         stopping = trainer.received_sigterm and trainer.world_size == 1
         if stopping or not trainer.global_step % self.every:
-            self._save(trainer)
+            self.save(trainer)
 
     def on_train_end(self, trainer: lightning.Trainer, _: Any) -> None:
         if trainer.global_step != self._saved_at:
-            self._save(trainer)
+            self.save(trainer)
 
-    def _save(self, trainer: lightning.Trainer) -> None:
+    def save(self, trainer: lightning.Trainer) -> None:
         self._saved_at = trainer.global_step
         if not trainer.is_global_zero:
             # Every rank takes part in a save, but only the first writes.
@@ -52,14 +53,24 @@ class SaveState(lightning.Callback):
         with replacing(self.folder / STATE) as draft:
             trainer.save_checkpoint(draft)
         write_text(self.folder / _RECIPE, json.dumps(self.recipe, indent=1))
+        if slurm.job_id():
+            _job_mark(self.folder).touch()
 
     def on_exception(self, trainer: lightning.Trainer, _: Any, exception: BaseException) -> None:
-        if isinstance(exception, KeyboardInterrupt | SystemExit) and (self.folder / STATE).exists():
+        stopped = isinstance(exception, KeyboardInterrupt | SystemExit)
+        if stopped and (self.folder / STATE).exists() and not slurm.launched_by_submitit():
             print("\nInterrupted. Repeat the command with resume=true to continue.")
 
 
 def find_state(resume: bool | str, recipe: Mapping[str, Any], folder: Path) -> Path | None:
-    """For resume=true the newest state of the same recipe in or beside `folder`."""
+    """For resume=true the newest state of the same recipe in or beside `folder`.
+
+    A Slurm job that was queued again continues from its own state, whatever `resume` says.
+    """
+    if slurm.was_requeued():
+        own = [place for place in folder.parent.iterdir() if _job_mark(place).exists()]
+        if states := [place / STATE for place in own if _holds(place, recipe)]:
+            return _newest(states)
     if resume is False:
         if (folder / STATE).exists():
             raise InputError(
@@ -75,7 +86,15 @@ def find_state(resume: bool | str, recipe: Mapping[str, Any], folder: Path) -> P
             "Repeat the overrides of the interrupted run, with its curve and simulator unchanged, "
             "or leave out resume."
         )
+    return _newest(states)
+
+
+def _newest(states: list[Path]) -> Path:
     return max(states, key=lambda state: state.stat().st_mtime)
+
+
+def _job_mark(folder: Path) -> Path:
+    return folder / f"slurm-job-{slurm.job_id()}"
 
 
 def recipe_of(config: Mapping[str, Any], fingerprint: str) -> dict[str, Any]:

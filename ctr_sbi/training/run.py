@@ -4,7 +4,6 @@ import shlex
 import signal
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from ctr_sbi.training.paths import portable
 from ctr_sbi.training.process import tune_process
 from ctr_sbi.training.resuming import STATE, SaveState, find_state, recipe_of
 from ctr_sbi.training.setup import Setup, set_up
+from ctr_sbi.training.slurm import SaveBeforeRequeue, launched_by_submitit
 from ctr_sbi.training.trainer import make_trainer
 
 
@@ -32,9 +32,9 @@ def train(config: Mapping[str, Any], folder: Path) -> Path:
     state = find_state(config["resume"], recipe, folder)
     tune_process(config["threads"])
     monitor = Monitor(setup, config["monitor_every"])
-    trainer = make_trainer(
-        config, folder, [monitor, SaveState(folder, recipe, config["save_every"])]
-    )
+    saver = SaveState(folder, recipe, config["save_every"])
+    requeueing = [SaveBeforeRequeue(saver.save)] if launched_by_submitit() else []
+    trainer = make_trainer(config, folder, [monitor, saver, *requeueing])
     try:
         _fit(trainer, Training(setup.network, setup.simulator, setup.domain, config), state)
     except SIGTERMException:
@@ -52,8 +52,7 @@ def train(config: Mapping[str, Any], folder: Path) -> Path:
         print(f"Stopped early. Repeat the command with resume=true to continue from {folder}.")
         return out
     setup.metadata["history"] = monitor.history
-    _finish(setup, config["report"], folder, out)
-    return out
+    return _finish(setup, config, folder, out)
 
 
 def _destination(config: Mapping[str, Any], folder: Path) -> Path:
@@ -79,18 +78,20 @@ def _fit(trainer: lightning.Trainer, module: Training, state: Path | None) -> No
         trainer.fit(module, range(module.recipe["steps"]), ckpt_path=state, weights_only=True)
 
 
-def _finish(setup: Setup, size: str, folder: Path, out: Path) -> None:
-    network = setup.network.cpu()
-    setup = replace(setup, metadata=portable(setup.metadata, out.parent))
-    if size == "none":
-        write_checkpoint(out, network.state_dict(), setup.metadata)
-    else:
+def _finish(setup: Setup, config: Mapping[str, Any], folder: Path, out: Path) -> Path:
+    network, metadata = setup.network.cpu(), setup.metadata
+    if config["report"] != "none":
         from ctr_sbi.diagnostics import diagnose
         from ctr_sbi.training.validation import save_validation
 
-        estimator = NeuralEstimator(network, setup.metadata, setup.simulator)
-        report = diagnose(estimator, folder, quick=size == "quick")
-        write_checkpoint(out, network.state_dict(), {**setup.metadata, "passed": report.passed})
+        estimator = NeuralEstimator(network, portable(metadata, out.parent), setup.simulator)
+        report = diagnose(estimator, folder, quick=config["report"] == "quick")
+        metadata = {**metadata, "passed": report.passed}
+    if out.exists() and not config["overwrite"]:
+        print(f"Another run has written {out} meanwhile, so this one keeps its own in its folder.")
+        out = folder / out.name
+    write_checkpoint(out, network.state_dict(), portable(metadata, out.parent))
+    if config["report"] != "none":
         print(f"{report.verdict}\nReport: {folder / 'report.html'}")
         if save_validation(estimator, folder / "validation.png"):
             print(f"Beside the exact posterior: {folder / 'validation.png'}")
@@ -98,3 +99,4 @@ def _finish(setup: Setup, size: str, folder: Path, out: Path) -> None:
     trust = "" if ours and "." not in setup.metadata["network"]["kind"] else " --trust-simulator"
     usage = f"ctr-sbi infer SLIT.csv --checkpoint {shlex.quote(str(out))}{trust}"
     print(f"Checkpoint: {out} - use it with: {usage}")
+    return out

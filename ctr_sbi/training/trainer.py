@@ -1,7 +1,6 @@
 """Lightning's Trainer from the `trainer` settings. Each of them works, or is refused here."""
 
 import logging
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,10 @@ import hydra
 import lightning
 from hydra.errors import InstantiationException
 from lightning.pytorch.callbacks import Timer, TQDMProgressBar
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ctr_sbi.errors import InputError
+from ctr_sbi.training.slurm import cluster_environment
 
 # The values that leave training as it is meant, and what to use for the rest.
 _RESTRICTED: dict[str, tuple[tuple[object, ...], str]] = {
@@ -52,12 +51,8 @@ def make_trainer(
         raise InputError("trainer.max_steps only stops a run early. Set its length with steps=N.")
     if options.get("enable_progress_bar", not options.get("barebones")):
         callbacks.append(TQDMProgressBar(refresh_rate=20))
-    if options.get("num_nodes") == 1 and "1" in (
-        os.environ.get("SLURM_NTASKS"),
-        os.environ.get("SLURM_STEP_NUM_TASKS"),
-    ):
-        # Slurm started one process, so Lightning must start any further ranks itself.
-        options.setdefault("plugins", [LightningEnvironment()])
+    if cluster := cluster_environment(options.get("devices"), options.get("num_nodes", 1)):
+        options.setdefault("plugins", [cluster])
     try:
         if (limit := options.pop("max_time", None)) is not None:
             callbacks.append(_ThisRunsTimer(limit, verbose=False))
