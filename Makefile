@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/ctr-sbi simulate --a 5 --field 50 --pixels 200 --out demo/slit.csv --overwrite
@@ -21,6 +21,11 @@ lint: $(INSTALLED)
 	cd build/typed && "$(CURDIR)"/$(BIN)/mypy --config-file "$(CURDIR)"/pyproject.toml \
 		--cache-dir "$(CURDIR)"/.mypy_cache ctr_sbi benchmarks examples scripts
 	cd build/typed && "$(CURDIR)"/$(BIN)/lint-imports "$(CURDIR)"/pyproject.toml --no-cache
+
+docs: $(INSTALLED)
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+	cp build/site/README.html build/site/index.html
 
 benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks.speed

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 import ctr_sbi
-from benchmarks import baselines
+from benchmarks import baselines, batches
 from benchmarks.common import (
     PAPER_THETA,
     fresh_slits,
@@ -105,20 +105,7 @@ def pieces(generator: torch.Generator, folder: Path) -> Iterator[list]:
     ]
     yield ["`ctr-sbi --help`", f"{helping:.2f} s"]
 
-    clasp, psf = ctr_sbi.load("clasp"), ctr_sbi.load("clasp-psf")
-    slits = fresh_slits(10_000, 200, generator)[1]
-    yield [
-        "The fit check, 200 pixels",
-        f"{1e3 * seconds(lambda: clasp.infer(slits[0]).fit, 9):.0f} ms",
-    ]
-    for count in (1000, 10_000):
-        before = time.perf_counter()
-        for _ in clasp.infer_many(slits[:count]):
-            pass
-        yield [
-            f"`infer_many`, {count:,} slits",
-            f"{count / (time.perf_counter() - before):.0f} slits a second",
-        ]
+    psf, slits = ctr_sbi.load("clasp-psf"), fresh_slits(100, 200, generator)[1]
     (long,) = fresh_slits(1, 350, generator)[1]
     long = ctr_sbi.Slit(long.mu, long.q, long.u, long.sigma, 1.11 * torch.arange(350))
     yield [
@@ -130,7 +117,7 @@ def pieces(generator: torch.Generator, folder: Path) -> Iterator[list]:
         "`real-slit`, 350 pixels, 1,000 draws",
         f"{1e3 * seconds(lambda: real.infer(long).sample(1000), 15):.0f} ms",
     ]
-    yield from _against_the_literal_procedure(slits[:100], folder)
+    yield from _against_the_literal_procedure(slits, folder)
 
 
 def _against_the_literal_procedure(slits: list[ctr_sbi.Slit], folder: Path) -> Iterator[list]:
@@ -183,6 +170,7 @@ def scaling(generator: torch.Generator, folder: Path) -> Iterator[list]:
 def main() -> None:
     generator = start()
     table(["Posterior and 1,000 draws", "ms", "Speed-up", "Mean KL"], posteriors(generator))
+    batches.main()
     with tempfile.TemporaryDirectory() as folder:
         table(["Job", "Cost"], pieces(generator, Path(folder)))
         header = ["Files", "Reading", "Exact posterior", "`infer`", "`infer --method exact`"]

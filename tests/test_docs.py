@@ -8,12 +8,14 @@ import re
 import shlex
 
 import matplotlib
+import nbclient
+import nbformat
 import pytest
 
 import ctr_sbi
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
 PUBLIC = {
     name: thing
@@ -64,3 +66,16 @@ def test_every_public_name_has_a_docstring_of_its_own_that_explains_each_argumen
     if inspect.isfunction(thing):
         assert "Returns:" in text and ">>>" in text
         assert all(f"{argument}:" in text for argument in inspect.signature(thing).parameters)
+
+
+def test_the_notebook_runs_and_is_stored_with_its_outputs(tmp_path):
+    def kinds(notebook):
+        outputs = (cell.get("outputs", []) for cell in notebook.cells)
+        return [{kind for each in cell for kind in each.get("data", ["text"])} for cell in outputs]
+
+    notebook = nbformat.read(ROOT / "docs" / "spectra-to-figure.ipynb", 4)
+    stored = kinds(notebook)
+    nbclient.execute(notebook, cwd=tmp_path)
+    assert sum("image/png" in cell for cell in stored) == 3
+    assert all(old <= new for old, new in zip(stored, kinds(notebook), strict=True))
+    assert (tmp_path / "figure.pdf").stat().st_size

@@ -6,6 +6,7 @@ A posterior network knows L only up to a factor that depends on the slit. This r
 at a small part of the cost of the whole exact surface.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -51,18 +52,36 @@ def _log_likelihood(
     below = min(int(place), B_NODES - 2)
     law = nodes.field_weights[:, below].lerp(nodes.field_weights[:, below + 1], place - below)
     facets = law @ table.view(nodes.angles, len(nodes.a), len(law), -1)[:, a_node]
-    histograms = facets.new_zeros(2 * reach + 1, reach + 1, nodes.angles)
-    histograms[nodes.bins[:, 0] + reach, nodes.bins[:, 1]] = facets.T.clamp_min(_NEGLIGIBLE)
+    empty = facets.new_zeros(1, nodes.angles)
+    histograms = torch.cat([facets.T.clamp_min(_NEGLIGIBLE), empty]).index_select(0, _square(nodes))
 
     variance = (slit.sigma**2 - ADDED_VARIANCE * step**2).float()[:, None]
-    distance = torch.stack([slit.q, slit.u]).float()[..., None] - step * torch.arange(
-        -reach, reach + 1
-    )
+    centres = step * torch.arange(-reach, reach + 1)
+    distance = torch.stack([slit.q, slit.u]).float()[..., None] - centres
     q, u = distance.square_().div_(-2 * variance).clamp_min_(math.log(_NEGLIGIBLE)).exp_()
     u = (u[:, reach:] + u[:, : reach + 1].flip(1)) / (4 * torch.pi * variance)
-    at_nodes = (u[:, None] @ (q @ histograms.flatten(1)).view(len(q), reach + 1, -1))[:, 0]
-    first, shares = cubic_weights(nodes.mu_place(slit.mu).float(), nodes.angles)
-    near = at_nodes.gather(1, first[:, None] + torch.arange(4))
+    at_nodes = (u[:, None] @ (q @ histograms.view(2 * reach + 1, -1)).view(len(q), reach + 1, -1))[
+        :, 0
+    ]
+    around, shares = _around(nodes, slit.mu.numpy().tobytes())
+    near = at_nodes.gather(1, around)
     # A cubic can undershoot where the support ends.
     density = (near * shares).sum(1).maximum(0.5 * near.amin(1))
     return float(density.clamp_min_(_TINY).log_().sum())
+
+
+@functools.lru_cache(4)
+def _square(nodes: TableResolution) -> Tensor:
+    """For each (q, |u|) of the whole square its bin, or one past the last where there is none."""
+    reach, bins = nodes.reach, nodes.bins
+    square = torch.full((2 * reach + 1, reach + 1), len(bins))
+    square[bins[:, 0] + reach, bins[:, 1]] = torch.arange(len(bins))
+    return square.flatten()
+
+
+@functools.lru_cache(1)
+def _around(nodes: TableResolution, mu: bytes) -> tuple[Tensor, Tensor]:
+    """Each pixel's four nodes in mu, and their weights. Both signs of a slit share them."""
+    place = nodes.mu_place(torch.tensor(np.frombuffer(mu)))
+    first, shares = cubic_weights(place.float(), nodes.angles)
+    return first[:, None] + torch.arange(4), shares

@@ -98,7 +98,7 @@ class Posterior(SentByValue, Shown):
             generator: The source of the random numbers; torch's global one by default.
 
         Returns:
-            (count, D), or (*shape, D).
+            (count, D), or that shape followed by D.
 
         Raises:
             InputError: For a count below 1.

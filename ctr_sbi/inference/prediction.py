@@ -13,7 +13,7 @@ from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.slit import Slit, runs_in_order
 
 # The budget for the replicates, and the bounds on their number. More find hardly more faults.
-_SIMULATED_PIXELS = 12_000
+_SIMULATED_PIXELS = 10_000
 _REPLICATES = (48, 400)
 _MOST_PIXELS = 50_000
 # Correlated slits cost far more to simulate.

@@ -10,7 +10,9 @@ from ctr_sbi.errors import InputError, name_rows
 from ctr_sbi.tables.names import plain, split_unit
 from ctr_sbi.tables.table import Column
 
-_FILL_VALUES = (-99, -99.9, -99.99, -200, -999, -999.9, -999.99, -9999, -32768, 99, 999, 9999)
+_FILL_VALUES = np.array(
+    [-99, -99.9, -99.99, -200, -999, -999.9, -999.99, -9999, -32768, 99, 999, 9999], np.float32
+)
 _HUGE = 1e20
 _FLAGS = ("flag", "flags", "quality", "good", "valid")
 
@@ -93,9 +95,10 @@ class Pixels:
             fill = np.abs(values) >= _HUGE
             # -200 is a fair coordinate, and a fair Stokes Q in counts.
             if role not in ("x", "y", "limb_distance", "position"):
-                odd = np.abs(values) > 20 * np.median(np.abs(values))
-                listed = np.isin(values.astype(np.float32), np.array(_FILL_VALUES, np.float32))
-                fill |= listed & (odd | self._beyond_intensity(values))
+                listed = np.isin(values.astype(np.float32), _FILL_VALUES)
+                if listed.any():
+                    odd = np.abs(values) > 20 * np.median(np.abs(values))
+                    fill |= listed & (odd | self._beyond_intensity(values))
             self.drop(fill, "a fill value")
         signal = [c.values for r, c in self.columns.items() if r in "qu" or "sigma" in r]
         self.drop(~np.any(signal, axis=0), "a fill value")

@@ -1,0 +1,71 @@
+"""Many slits at once, beside a loop, the bare network and sbi. Run it on an idle machine."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+
+import torch
+
+import ctr_sbi
+from benchmarks import baselines
+from benchmarks.common import fresh_slits, seconds, side_by_side, start, table
+from ctr_sbi import Posterior, Slit
+from ctr_sbi.inference.fit import check_fit
+from ctr_sbi.networks.kinds import build_network
+from ctr_sbi.neural.checkpoint import find_checkpoint, read_checkpoint
+from ctr_sbi.parameters.box import Box
+
+SLITS, _BARE_BATCH = 512, 32
+
+
+def _summarize(posteriors: Iterable[Posterior]) -> None:
+    for posterior in posteriors:
+        posterior.summary()
+
+
+def _bare_network(slits: list[Slit]) -> Callable[[], object]:
+    """The pixels' network and the normalized posterior on the prior's grid, on ready tensors."""
+    weights, metadata = read_checkpoint(find_checkpoint("clasp"))
+    network: torch.nn.Module = build_network(metadata["network"], box := Box(metadata["prior"]))
+    network.load_state_dict(weights)
+    hidden, project, psi_on = (getattr(network, name) for name in ("hidden", "project", "psi_on"))
+    pixels = torch.stack([torch.stack([s.mu, s.q, s.u, s.sigma]) for s in slits], 1).float()
+    return lambda: [
+        (project(hidden(*part).mean(1)) * part.shape[-1] @ psi_on(box.grid)).log_softmax(1)
+        for part in pixels.split(_BARE_BATCH, 1)
+    ]
+
+
+def rows(generator: torch.Generator) -> Iterator[list]:
+    clasp, real, stock = ctr_sbi.load("clasp"), ctr_sbi.load("real-slit"), baselines.stock_npe()
+    slits = fresh_slits(SLITS, 200, generator)[1]
+    blurred = [Slit(s.mu, s.q, s.u, s.sigma, 1.11 * torch.arange(200), psf_fwhm=3) for s in slits]
+    inputs = torch.cat([baselines.stock_input(slit) for slit in slits[: SLITS // 8]])
+    jobs: dict[str, Callable[[], object]] = {
+        "`clasp`: a loop over `infer`, with summaries": lambda: _summarize(map(clasp.infer, slits)),
+        "`clasp`: `infer_many`, with summaries": lambda: _summarize(clasp.infer_many(slits)),
+        "`clasp`: the bare network in batches": _bare_network(slits),
+        "`clasp`: `infer_many`, 1,000 draws": lambda: [
+            posterior.sample(1000) for posterior in clasp.infer_many(slits)
+        ],
+        "`real-slit`: a loop, with summaries": lambda: _summarize(map(real.infer, blurred)),
+        "`real-slit`: `infer_many`, with summaries": lambda: _summarize(real.infer_many(blurred)),
+        "`clasp`: `infer_many` and the fit check": lambda: [p.fit for p in clasp.infer_many(slits)],
+        "The same without the sign of Q": lambda: [
+            check_fit(p.predictions, p.traits, None) for p in clasp.infer_many(slits)
+        ],
+    }
+    for name, taken in zip(jobs, side_by_side(list(jobs.values()), 5), strict=True):
+        yield [name, f"{1e3 * taken / SLITS:.2f}"]
+    peer = seconds(lambda: stock.sample_batched((1000,), inputs, show_progress_bars=False), 3)
+    yield ["stock sbi NPE: `sample_batched`, 1,000 draws", f"{1e3 * peer / len(inputs):.2f}"]
+
+
+def main() -> None:
+    table(["Slits of 200 pixels", "ms a slit"], rows(start()))
+    before = time.perf_counter()
+    ctr_sbi.plan("clasp", pixels=[20, 50, 100, 200, 400], sigma=[0.03, 0.05, 0.1, 0.2])
+    print(f"\nPlanning twenty designs with clasp: {time.perf_counter() - before:.1f} s")
+
+
+if __name__ == "__main__":
+    main()
