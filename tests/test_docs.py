@@ -1,4 +1,7 @@
-"""The examples of the manual. `sh` and `python` blocks run; `bash` ones are too slow for that."""
+"""The examples of the manual. `sh` and `python` blocks run; `bash` ones are too slow for that.
+
+An `output` block is what the block before it prints.
+"""
 
 import ast
 import doctest
@@ -17,6 +20,7 @@ from helpers import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 PUBLIC = {
     name: thing
     for package in (ctr_sbi, ctr_sbi.simulators)
@@ -25,13 +29,17 @@ PUBLIC = {
 }
 
 
+def numbers(text):
+    return [float(number) for number in NUMBER.findall(text)]
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page, cli):
+def test_examples_run_and_links_resolve(page, cli, capsys):
     matplotlib.use("agg")
     text, names = page.read_text("utf-8"), {}
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", text):
@@ -40,15 +48,22 @@ def test_examples_run_and_links_resolve(page, cli):
         assert not anchor or anchor in anchors(linked), anchor
     if page.name == "README.md":
         cli("simulate", "--out", "demo/slit.csv")
+    printed = ""
     for language, code in BLOCK.findall(text):
+        if language == "output":
+            assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", code).split()
+            assert numbers(printed) == pytest.approx(numbers(code), rel=0.05, abs=0.011)
+        printed = ""
         if language == "python":
             exec(code, names)
+            printed = capsys.readouterr().out
         for words in map(shlex.split, code.splitlines() if language in ("sh", "bash") else ()):
             if language == "sh" and words[0] == "ctr-sbi":
-                assert cli(*words[1:]).status == 0, words
-            elif "train" in " ".join(words[:3]) and (
-                overrides := [word for word in words if "=" in word]
-            ):
+                outcome = cli(*words[1:])
+                assert outcome.status == 0, words
+                printed += outcome.out
+            elif "train" in " ".join(words[:4]):
+                overrides = [w for w in words if "=" in w and "," not in w and w[0] != "-"]
                 assert cli("train", *overrides, "--cfg", "job").status == 0, words
 
 

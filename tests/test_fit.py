@@ -48,3 +48,11 @@ def test_the_library_checks_the_fit_only_when_asked(clasp, paper_slit, monkeypat
     posterior = clasp.infer(paper_slit)
     assert posterior.summary() and not posterior.warnings and not calls
     assert (posterior.fit, posterior.fit, calls) == ("fit", "fit", [1])
+
+
+@pytest.mark.parametrize("theta", [(5, 0.5), (-3, 0.3), (1, 0.7)])
+def test_the_evidence_from_one_point_is_that_of_the_whole_surface(clasp, exact, theta):
+    slit = simulate(theta)
+    found = exact.log_evidence_near(slit, clasp.infer(slit).density)
+    # Its error is that of the network's log density at one point near the peak.
+    assert found == pytest.approx(exact.likelihood(slit).log_evidence, abs=0.5)

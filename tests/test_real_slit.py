@@ -79,6 +79,9 @@ def test_the_density_is_normalized_and_matches_its_draws(real):
     difference = weights @ theta / weights.sum() - draws.mean(0)
     error = draws.std(0) * math.sqrt(1 / 20_000 + weights.square().sum() / weights.sum() ** 2)
     assert (difference.abs() < 4 * error).all()
+    for column, name in zip(draws.T, real.parameter_names, strict=True):
+        for share, end in zip((0.16, 0.84), posterior.summary()[name]["interval_68"], strict=True):
+            assert (column < end).float().mean() == approx(share, abs=share_tolerance(0.16, 20_000))
 
 
 def test_order_direction_the_sign_of_u_and_padding_do_not_matter(real):

@@ -3,9 +3,11 @@
 import pytest
 import torch
 
+from ctr_sbi.networks import summed
 from ctr_sbi.networks.network import Step
 from ctr_sbi.networks.soft_labels import labelled_pixels, score_loss
 from ctr_sbi.observing.domain import Domain
+from ctr_sbi.parameters.box import prior_box
 from ctr_sbi.simulators import CTR
 from helpers import approx, seeded
 
@@ -42,3 +44,25 @@ def test_the_loss_is_least_at_the_labels_and_weighs_errors_by_the_information():
     assert score_loss(labels, labels) == 0
     weak, strong = (score_loss(labels, labels + shift) for shift in torch.eye(2))
     assert (weak, strong) == approx([0.5, 0.5 / 9], rel=4 * (2 / 4000) ** 0.5 + 0.02)
+
+
+def test_the_uneven_draws_of_theta_in_training_are_not_learned_as_a_likelihood(monkeypatch):
+    """A likelihood that says nothing must already be the best one for slits that say nothing."""
+
+    class Silent:
+        parameter_names, prior = CTR().parameter_names, CTR().prior
+
+        def simulate(self, theta, mu, sigma, generator):
+            return torch.zeros_like(mu), torch.zeros_like(mu)
+
+    monkeypatch.setattr(summed, "_PART_WEIGHT", 0)
+    box = prior_box(Silent())
+    network = summed.SummedNetwork(box, mirror=True, width=4, depth=1, rank=1, theta_width=4)
+    tilt = torch.zeros((), requires_grad=True)
+    monkeypatch.setattr(network, "psi", lambda theta: tilt * theta[:, :1].abs().float())
+    network.project.weight.detach().zero_()
+    network.project.bias.detach().fill_(1 / 8)
+    domain = Domain(pixels=(1, 8), sigma=(0.05, 0.06), mu=(0, 1))
+    network.loss(Step(Silent(), domain, seeded(), 8 * 6400, 0.0, False, 0, seeded)).backward()
+    # The slope is the mean |a| of the prior less that of 6,400 draws, each scattering by 6.
+    assert tilt.grad.abs() < 4 * 6 / 6400**0.5
