@@ -1,6 +1,7 @@
 """Hydra's command line in front of a training run."""
 
 import contextlib
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -41,13 +42,17 @@ def launch(arguments: Sequence[str]) -> None:
     # Without this Hydra prints errors itself and exits with status 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     sys.argv = [typed[0], *for_hydra(arguments)]
+    root = logging.getLogger()
+    handlers, level = root.handlers[:], root.level
     try:
         run()
     except (HydraException, OmegaConfBaseException) as error:
         cause = " ".join(str(error).split("Config search path")[0].split())
         raise InputError(f"Bad override: {cause} (--help lists the settings.)") from None
     finally:
-        sys.argv = typed
+        # Hydra sends every library's log to standard output, where it would spoil a later --json.
+        sys.argv, root.handlers = typed, handlers
+        root.setLevel(level)
 
 
 def _check_sweep(settings: dict[str, Any], destinations: set[str]) -> None:
