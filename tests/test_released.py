@@ -39,7 +39,9 @@ def test_every_released_call_still_binds(today, name):
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_released_estimators_give_the_summaries_that_they_gave(name):
     file = "correlated.csv" if name == "clasp-psf" else "paper_n200.csv"
-    estimator = ctr_sbi.ExactLikelihood() if name == "exact" else ctr_sbi.load(name)
+    # The name clasp now means better weights, so the released ones are kept here.
+    checkpoint = DATA / "format-1" / "clasp.safetensors" if name == "clasp" else name
+    estimator = ctr_sbi.ExactLikelihood() if name == "exact" else ctr_sbi.load(checkpoint)
     summary = estimator.infer(ctr_sbi.read_slit(SLITS / file)).summary()
     assert list(summary) == list(POSTERIORS[name])
     for parameter, row in POSTERIORS[name].items():
