@@ -6,6 +6,8 @@ defaults:
 name: my-estimator
 seed: 0
 steps: 64000
+# So many of the last steps, at most a tenth, start again at a low learning rate.
+polish_steps: null
 batch_pixels: 8192
 learning_rate: 3.0e-3
 gradient_clip: 5.0

@@ -22,7 +22,7 @@ def moments(q, u):
 def test_labels_give_the_slope_of_any_mean_of_the_pixels(theta):
     """d E[f] / d theta = E[f score] for every f, and only for the true score."""
     domain = Domain(pixels=(1, 2000), sigma=(0.05, 0.06), mu=(0.3, 0.4))
-    step = Step(CTR(), domain, seeded(), PIXELS, 1.0, False, 0, seeded)
+    step = Step(CTR(), domain, seeded(), PIXELS, 0.9, False, 0, seeded)
     theta = torch.tensor([theta])
     (mu, q, u, sigma), labels, scale = labelled_pixels(step, theta, PIXELS)
     centred = moments(q[0], u[0]) - moments(q[0], u[0]).mean(0)

@@ -1,3 +1,4 @@
+import csv
 import json
 import textwrap
 
@@ -59,6 +60,22 @@ def test_the_seed_fixes_the_weights_even_across_an_interruption(train):
     assert digest(resumed) == digest(whole)
     assert "No saved run" in train("unrelated", "resume=true", "seed=5").err
     assert "resume=true" in train("cut").err
+
+
+def test_the_polish_starts_the_optimizer_again_and_survives_an_interruption(train, tmp_path):
+    # Of the nine steps asked for, the polish gets a tenth of the 30.
+    whole = train("whole", "polish_steps=9", "+trainer.log_every_n_steps=1")
+    (table,) = tmp_path.rglob("metrics.csv")
+    rows = csv.DictReader(table.read_text().splitlines())
+    rates = [float(row["learning_rate"]) for row in rows if row["learning_rate"]]
+    assert rates[26] / rates[0] == pytest.approx(27 * (1 - 26 / 27))
+    assert rates[27] / rates[0] == pytest.approx(1 / 32)
+    state = torch.load(tmp_path / "runs" / "whole" / "last.ckpt", weights_only=True)
+    assert state["optimizer_states"][0]["param_groups"][0]["step"] == 3
+    for stop in (27, 28):
+        train(f"cut{stop}", "polish_steps=9", f"+trainer.max_steps={stop}")
+        resumed = train(f"resumed{stop}", "polish_steps=9", f"resume=runs/cut{stop}")
+        assert digest(resumed) == digest(whole)
 
 
 def test_a_checkpoint_is_overwritten_only_when_asked(train, tmp_path):

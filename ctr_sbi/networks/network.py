@@ -22,6 +22,7 @@ from ctr_sbi.slit import Slit
 class Step:
     """What a loss needs to simulate its batch of `pixels` pixels. `progress` runs from 0 to 1.
 
+    It stays at 1 in the polish, which are the last steps at a low learning rate.
     `side_generator(n)` starts the n-th of further random streams, which are the same at every
     step: with them a loss can use one costly simulation in several steps.
     """
@@ -35,8 +36,12 @@ class Step:
     number: int
     side_generator: Callable[[int], torch.Generator]
 
+    @property
+    def polishing(self) -> bool:
+        return self.progress >= 1
+
     def observe(self, theta: Tensor, pixels: int) -> tuple[Setups, list[Tensor]]:
-        """A setups, and the mu, q, u and sigma of one slit for each theta."""
+        """Set-ups, and the mu, q, u and sigma of one slit for each theta."""
         setups = draw_setups(self.domain, len(theta), pixels, self.generator)
         with torch.no_grad():
             q, u = setups.simulate(self.simulator, theta, self.generator)

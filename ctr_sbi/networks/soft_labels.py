@@ -17,6 +17,8 @@ from ctr_sbi.simulators.protocol import traits_of
 _PIXELS_A_PLACE, _OTHER_FACETS = 8, 64
 # Against a facet's own information, which is 1. Where pixels tell less, the labels are mere noise.
 _LEAST_INFORMATION = 0.02
+# The share of crowded slits, before and in the polish. Their errors are the last to go.
+_CROWDED, _POLISH_CROWDED = 0.12, 0.4
 
 
 @torch.no_grad()
@@ -25,7 +27,8 @@ def labelled_pixels(step: Step, theta: Tensor, pixels: int) -> tuple[list[Tensor
     traits, own = traits_of(step.simulator), min(pixels, _PIXELS_A_PLACE)
     assert traits.scored_facets is not None
     setups = draw_setups(step.domain, len(theta), pixels // own, step.generator)
-    setups = with_crowded_slits(setups, step.domain, step.generator)
+    share = _POLISH_CROWDED if step.polishing else _CROWDED
+    setups = with_crowded_slits(setups, share, step.domain, step.generator)
     facets = traits.scored_facets(theta, setups.mu, own + _OTHER_FACETS, step.generator)
     sigma = setups.sigma[..., None]
     clean, others = (facets.signal / sigma).split([own, _OTHER_FACETS], -1)

@@ -34,8 +34,8 @@ _PART_PIXELS, _PART_WEIGHT, _RIVALS = 4, 6.0, 64
 # Slits double in length over this share of the steps, from the shortest to the longest.
 _GROWTH_SHARE, _SCORED_GROWTH_SHARE = 0.5, 0.7
 _SHORTEST_SLIT, _LONGEST_SLIT, _LONGEST_SCORED_SLIT = 8, 128, 512
-# The weight of the labelled slopes, and the step of their finite difference.
-_SCORE_WEIGHT, _NUDGE = 24.0, 0.015
+# The weight of the labelled slopes, before and in the polish, and their finite difference's step.
+_SCORE_WEIGHT, _POLISH_SCORE_WEIGHT, _NUDGE = 24.0, 72.0, 0.015
 
 
 class SummedNetwork(Network):
@@ -157,7 +157,8 @@ class SummedNetwork(Network):
         if not scored:
             return -whole.mean() - _PART_WEIGHT * in_parts.mean()
         slopes = score_loss(self._scores(hidden.float(), theta, scale), labels)
-        return -whole.mean() - _PART_WEIGHT / 2 * in_parts.mean() + _SCORE_WEIGHT * slopes
+        weight = _POLISH_SCORE_WEIGHT if step.polishing else _SCORE_WEIGHT
+        return -whole.mean() - _PART_WEIGHT / 2 * in_parts.mean() + weight * slopes
 
     def _scores(self, hidden: Tensor, theta: Tensor, scale: Tensor) -> Tensor:
         """(S, N, D): the change of each pixel's log likelihood for a step of `scale`."""

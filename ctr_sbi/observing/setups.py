@@ -25,9 +25,9 @@ _WIDEST_NARROW = 0.6
 _WIDE = 0.6
 # Most slits have one sigma, since that is when an error of the network adds up.
 _ONE_SIGMA = 0.85
-# The share of crowded slits in training, the share of those at the disk centre and not at the limb,
-# and how far from the centre they reach, in radians.
-_CROWDED, _AT_THE_CENTRE, _CROWDED_ANGLE = 0.12, 0.68, (0.05, 0.4)
+# The share of crowded slits that lie at the disk centre and not at the limb, and how far from the
+# centre they reach, in radians.
+_AT_THE_CENTRE, _CROWDED_ANGLE = 0.68, (0.05, 0.4)
 # The shares of correlated slits with CLASP's instrument, and with mu along a straight line.
 _LIKE_CLASP, _STRAIGHT = 0.4, 0.85
 
@@ -76,10 +76,12 @@ def draw_setups(domain: Domain, slits: int, pixels: int, generator: torch.Genera
     return Setups(mu, torch.where(uniform(generator, slits, 1) < _ONE_SIGMA, common, own))
 
 
-def with_crowded_slits(setups: Setups, domain: Domain, generator: torch.Generator) -> Setups:
-    """Some of them moved to an end of the range of mu, with little noise: the hardest slits."""
+def with_crowded_slits(
+    setups: Setups, share: float, domain: Domain, generator: torch.Generator
+) -> Setups:
+    """A share of them moved to an end of the range of mu, with little noise: the hardest slits."""
     (slits, pixels), (low, high), least = setups.mu.shape, domain.mu, domain.sigma[0]
-    kind, place = uniform(generator, slits, 1) / _CROWDED, uniform(generator, slits, pixels)
+    kind, place = uniform(generator, slits, 1) / share, uniform(generator, slits, pixels)
     reach = log_uniform(generator, slits, 1, within=_CROWDED_ANGLE)
     central = (math.acos(high) + reach * place.sqrt()).cos()
     mu = central.where(kind < _AT_THE_CENTRE, low + 0.15 * reach * place).clamp(low, high)

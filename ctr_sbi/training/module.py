@@ -15,6 +15,8 @@ from ctr_sbi.observing.domain import Domain
 from ctr_sbi.simulators import Simulator
 
 _WARM_UP_STEPS = 50
+# The polish starts at this share of the learning rate, and takes at most this share of the steps.
+_POLISH_RATE, _MOST_POLISH = 1 / 32, 0.1
 
 
 class Diverged(RuntimeError):
@@ -34,9 +36,18 @@ class Training(lightning.LightningModule):
         super().__init__()
         self.network, self.simulator, self.domain = network.train(), simulator, domain
         self.recipe = dict(recipe)
+        polish = min(recipe.get("polish_steps") or 0, int(_MOST_POLISH * recipe["steps"]))
+        self._polish_from = recipe["steps"] - polish
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        if self.global_step == self._polish_from:
+            # A network may weigh its loss anew, so the optimizer forgets the old gradients.
+            (optimizer,) = self.trainer.optimizers
+            optimizer.state.clear()
+            optimizer.param_groups[0]["step"] = 0
 
     def training_step(self, _: int) -> Tensor:
-        progress = self.global_step / self.recipe["steps"]
+        progress = min(self.global_step / self._polish_from, 1)
         run = (self.recipe["seed"], self.global_rank)
         step = Step(
             self.simulator,
@@ -70,11 +81,16 @@ class Training(lightning.LightningModule):
             precondition_frequency=self.network.precondition_every,
             max_precondition_dim=300,
         )
-        steps = self.recipe["steps"]
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min(1, (step + 1) / _WARM_UP_STEPS) * (1 - step / steps)
-        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _rate(self, step: int) -> float:
+        """A share of the learning rate. It rises and falls to zero, and again in the polish."""
+        start, stop, peak = 0, self._polish_from, 1.0
+        if stop <= step < self.recipe["steps"]:
+            start, stop, peak = stop, self.recipe["steps"], _POLISH_RATE
+        rise = min(1, (step - start + 1) / _WARM_UP_STEPS)
+        return peak * rise * max(1 - (step - start) / (stop - start), 0)
 
 
 def _has_fast_bfloat16(device: torch.device) -> bool:

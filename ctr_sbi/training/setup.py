@@ -24,6 +24,7 @@ from ctr_sbi.simulators.protocol import traits_of
 _NUMBERS = {
     "seed": (int, 0, math.inf),
     "steps": (int, 1, math.inf),
+    "polish_steps": (int, 0, math.inf),
     "batch_pixels": (int, 64, math.inf),
     "save_every": (int, 1, math.inf),
     "monitor_every": (int, 1, math.inf),
@@ -79,7 +80,8 @@ def set_up(config: Mapping[str, Any]) -> Setup:
 
 def _check_settings(config: Mapping[str, Any]) -> None:
     for key, (kind, least, most) in _NUMBERS.items():
-        value = config[key]
+        if (value := config.get(key)) is None and key == "polish_steps":
+            continue
         if type(value) not in (int, kind) or not least <= value <= most:
             what = "a whole number" if kind is int else "a number"
             raise InputError(f"{key} must be {what} from {least:g} to {most:g}, not {value!r}.")
