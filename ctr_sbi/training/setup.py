@@ -80,8 +80,9 @@ def set_up(config: Mapping[str, Any]) -> Setup:
 
 def _check_settings(config: Mapping[str, Any]) -> None:
     for key, (kind, least, most) in _NUMBERS.items():
-        if (value := config.get(key)) is None and key == "polish_steps":
+        if key == "polish_steps" and config.get(key) is None:
             continue
+        value = config[key]
         if type(value) not in (int, kind) or not least <= value <= most:
             what = "a whole number" if kind is int else "a number"
             raise InputError(f"{key} must be {what} from {least:g} to {most:g}, not {value!r}.")
