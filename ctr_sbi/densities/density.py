@@ -52,12 +52,10 @@ class Density(ABC):
     def profile(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """The same edges, and a density in each cell that is smooth enough to find its peak."""
         edges, mass = self.marginal(axis)
-        cells = np.arange(len(mass))
-        spread = np.sqrt(max(mass @ cells**2 - (mass @ cells) ** 2, 1.0))
-        reach = min(math.ceil(5 * _SMOOTHING * spread), (len(mass) - 1) // 2)
-        kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SMOOTHING * spread)) ** 2)
-        smooth, weight = (np.convolve(each, kernel, "same") for each in (mass, 0 * mass + 1))
-        return edges, smooth / weight / (edges[1:] - edges[:-1])
+        first, second = (_powers(len(mass)) @ mass).tolist()
+        width = _SMOOTHING * math.sqrt(max(second - first**2, 1.0))
+        kernel, weight = _smoothing(len(mass), round(width, 2))
+        return edges, np.correlate(mass, kernel, "same") / (weight * (edges[1:] - edges[:-1]))
 
     def plane(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The probability in cells over the first two parameters, and their edges on each."""
@@ -74,6 +72,19 @@ class Density(ABC):
     @functools.cached_property
     def _summary_draws(self) -> np.ndarray:
         return self.sample(SUMMARY_DRAWS, torch.Generator().manual_seed(0)).double().numpy()
+
+
+@functools.lru_cache(8)
+def _powers(cells: int) -> np.ndarray:
+    return np.arange(float(cells)) ** np.array([[1], [2]])
+
+
+@functools.lru_cache(1024)
+def _smoothing(cells: int, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """A Gaussian kernel, and how much of it lies within the cells when it is centred on each."""
+    reach = min(math.ceil(5 * width), (cells - 1) // 2)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    return kernel, np.correlate(np.ones(cells), kernel, "same")
 
 
 class LikelihoodDensity(Density):

@@ -1,6 +1,5 @@
 """The result of every method."""
 
-import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -116,7 +115,7 @@ class Posterior(SentByValue, Shown):
         are one-sided and its "limit" is "upper", "lower" or "unconstrained".
         """
         return {
-            name: {key: copy.copy(value) for key, value in row.items()}
+            name: {key: list(x) if type(x) is list else x for key, x in row.items()}
             for name, row in self._summary[0].items()
         }
 

@@ -49,7 +49,7 @@ class _Marginal:
         return float(np.interp(level, self.cumulative, self.edges))
 
     def describe(self, convert: Callable[..., float] = float, *more: Any) -> dict[str, Any]:
-        mode, median, *ends = (convert(figure, *more) for figure in self._figures)
+        mode, median, *ends = [convert(figure, *more) for figure in self._figures]
         intervals = {"interval_68": sorted(ends[:2]), "interval_95": sorted(ends[2:])}
         return {"mode": mode, "median": median, **intervals}
 
