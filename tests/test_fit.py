@@ -38,7 +38,7 @@ def test_false_alarms_are_as_rare_as_stated(clasp):
         simulate(theta, (1, 10, 60)[n % 3], seed=n + 1) for n, theta in enumerate(truths.tolist())
     )
     alarms = sum(bool(posterior.fit.warnings) for posterior in clasp.infer_many(slits))
-    # The benchmarks state 0.4 % at most; one run in a thousand exceeds this count at that rate.
+    # The benchmarks give 0.4 % over all sound slits; at that rate one run in 1,000 exceeds this.
     assert alarms <= stats.binom.ppf(0.999, count, 0.004)
 
 

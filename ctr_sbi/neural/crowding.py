@@ -1,7 +1,8 @@
 """Crowded slits: those with many pixels at one mu, where the small errors of a network add up.
 
-Within the limits, the mean KL of clasp from the exact posterior is at most about 0.1 nat.
-They are lowest at the disk centre, where the signal changes fastest with mu.
+The limits hold the mean KL from the exact posterior to about 0.1 nat for a network that was trained
+without the pixels' scores; clasp stays well below that. They are lowest at the disk centre, where
+the signal changes fastest with mu.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from ctr_sbi.slit import Slit
 
 _MOST_ABOVE = {0.999: 10, 0.99: 50, 0.95: 250}
 _WINDOW, _MOST_IN_WINDOW = 0.1, 500
-# A pixel with less noise counts for more: at 0.02 %, the error is four times that at 0.05 %.
+# A pixel with less noise counts for more: at 0.02 %, the error is up to four times that at 0.05 %.
 _USUAL_SIGMA, _NOISE_POWER = 0.05, 1.5
 # A network that was trained on less of the disk than this has seen such slits all along.
 _WIDE_TRAINING = 0.5
