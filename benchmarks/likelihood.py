@@ -14,7 +14,7 @@ from ctr_sbi.densities.density import GridDensity
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.simulators.facets import facet_polarization, visible_normals
 
-_FACETS = 131_072
+_FACETS, _FACETS_A_PASS = 131_072, 8192
 
 
 def brute_force(slit: Slit, a: Tensor, b: Tensor, seed: int, facets: int) -> Tensor:
@@ -22,12 +22,15 @@ def brute_force(slit: Slit, a: Tensor, b: Tensor, seed: int, facets: int) -> Ten
     engine = torch.quasirandom.SobolEngine(5, scramble=True, seed=seed)
     total = torch.zeros(len(a), len(b), dtype=torch.float64)
     for mu, q, u, sigma in torch.stack([slit.mu, slit.q, slit.u, slit.sigma], 1).float():
-        uniform = engine.draw(facets).T[:, None].expand(-1, len(a), -1)
-        normal = visible_normals(uniform[0], uniform[1], a.float()[:, None], mu)
-        for column, value in enumerate(b.float()):
-            model = facet_polarization(normal, uniform[2:], value, slit.line.curve)
-            squared = ((model[0] - q) ** 2 + (model[1] - u) ** 2) / sigma**2
-            total[:, column] += (-squared / 2).clamp_min(-60).exp().mean(1).log()
+        density = torch.zeros_like(total)
+        for _ in range(facets // _FACETS_A_PASS):
+            uniform = engine.draw(_FACETS_A_PASS).T[:, None].expand(-1, len(a), -1)
+            normal = visible_normals(uniform[0], uniform[1], a.float()[:, None], mu)
+            for column, value in enumerate(b.float()):
+                model = facet_polarization(normal, uniform[2:], value, slit.line.curve)
+                squared = ((model[0] - q) ** 2 + (model[1] - u) ** 2) / sigma**2
+                density[:, column] += (-squared / 2).clamp_min(-60).exp().sum(1)
+        total += (density / facets).log()
     return total
 
 

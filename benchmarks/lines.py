@@ -10,7 +10,7 @@ from ctr_sbi import ExactLikelihood
 
 # Strong signals are rare against so little noise, so the brute force needs many facets, and can
 # afford only short slits.
-_FACETS, _PIXELS = 786_432, 20
+_FACETS, _PIXELS = 6_291_456, 20
 
 
 def accuracy(generator: torch.Generator) -> Iterator[list]:
