@@ -23,7 +23,7 @@ FIELDS = 3
 STYLE_NUMBERS = 5
 _WAVES = 24
 # The shares of smooth and of cellular Suns; the others have many scales at once.
-_SMOOTH, _CELLULAR = 0.3, 0.3
+_SMOOTH, _CELLULAR = 0.25, 0.25
 # Half the width of their band, in ln L: from a factor of 4 in all to a factor of 1,000.
 _BAND = (0.7, 3.5)
 # Below this share of a resolution element, too few waves would pass the blur to look random.

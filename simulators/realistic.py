@@ -103,7 +103,7 @@ class RealisticCTR:
         a_range: Sequence[float] = (-10.0, 20.0),
         b_range: Sequence[float] = (0.0, 1.0),
         log_length_range: Sequence[float] = (-0.8, 1.7),
-        amplitude_range: Sequence[float] = (0.8, 1.2),
+        amplitude_range: Sequence[float] = (0.65, 1.25),
     ) -> None:
         chosen = LINES if line is None and curve is None else [as_line(line).with_curve(curve)]
         self.lines = tuple(map(as_line, chosen))

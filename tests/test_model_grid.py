@@ -96,7 +96,8 @@ def test_stokes_values_are_blurred_not_their_ratios(tmp_path):
     assert ratios[..., 0].astype(float).mean() == pytest.approx(0.9, abs=1e-3)
 
 
-def test_blurred_maps_are_cached_until_a_map_changes(small, monkeypatch):
+def test_blurred_maps_are_cached_until_a_map_changes(small, monkeypatch, tmp_path):
+    monkeypatch.setenv("CTR_SBI_CACHE", str(tmp_path / "cache"))
     slit, reads, read = simulate(pixels=5), [], blurring.read_map
     ModelGrid(small, psf_fwhm=0).infer(slit)
     monkeypatch.setattr(
