@@ -54,6 +54,7 @@ class Density(ABC):
         edges, mass = self.marginal(axis)
         first, second = (_powers(len(mass)) @ mass).tolist()
         width = _SMOOTHING * math.sqrt(max(second - first**2, 1.0))
+        # Rounded, so that the slits of a batch share their kernels.
         kernel, weight = _smoothing(len(mass), round(width, 2))
         return edges, np.correlate(mass, kernel, "same") / (weight * (edges[1:] - edges[:-1]))
 

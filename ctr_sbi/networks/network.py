@@ -22,7 +22,7 @@ from ctr_sbi.slit import Slit
 class Step:
     """What a loss needs to simulate its batch of `pixels` pixels. `progress` runs from 0 to 1.
 
-    It stays at 1 in the polish, which are the last steps at a low learning rate.
+    It stays at 1 in the polish: the last steps, at a low learning rate.
     `side_generator(n)` starts the n-th of further random streams, which are the same at every
     step: with them a loss can use one costly simulation in several steps.
     """

@@ -80,6 +80,7 @@ def set_up(config: Mapping[str, Any]) -> Setup:
 
 def _check_settings(config: Mapping[str, Any]) -> None:
     for key, (kind, least, most) in _NUMBERS.items():
+        # Null, and not 0, is its default, so that runs saved without it still resume.
         if key == "polish_steps" and config.get(key) is None:
             continue
         value = config[key]
