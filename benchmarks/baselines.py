@@ -12,8 +12,8 @@ from sbi.neural_nets.embedding_nets import FCEmbedding, PermutationInvariantEmbe
 from torch import Tensor
 
 from ctr_sbi import Slit
-from ctr_sbi.cache import Arrays, cached
 from ctr_sbi.simulators import CTR
+from ctr_sbi.support.cache import Arrays, cached
 
 MU = torch.linspace(0.1, 0.9, 200)
 _STEP, _REACH = 0.0125, 62

@@ -9,10 +9,10 @@ import ctr_sbi
 from benchmarks import baselines
 from benchmarks.common import fresh_slits, seconds, side_by_side, start, table
 from ctr_sbi import Posterior, Slit
-from ctr_sbi.inference.fit import check_fit
-from ctr_sbi.networks.kinds import build_network
-from ctr_sbi.neural.checkpoint import find_checkpoint, read_checkpoint
-from ctr_sbi.parameters.box import Box
+from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
+from ctr_sbi.estimators.neural.networks.kinds import build_network
+from ctr_sbi.posterior.fit import check_fit
+from ctr_sbi.posterior.parameters.box import Box
 
 SLITS, _BARE_BATCH = 512, 32
 

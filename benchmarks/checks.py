@@ -8,8 +8,8 @@ import torch
 import ctr_sbi
 from benchmarks.common import PAPER_THETA, fresh_slits, start, table
 from ctr_sbi import Slit
-from ctr_sbi.inference.fit import ALARM
 from ctr_sbi.observing.setups import Setups
+from ctr_sbi.posterior.fit import ALARM
 from ctr_sbi.simulators import StructuredCTR
 
 SLITS = 400

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.observing.setups import Setups
-from ctr_sbi.parameters.box import prior_box
+from ctr_sbi.observing.slit import Slit
+from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import CTR, field_to_b
-from ctr_sbi.slit import Slit
 
 PAPER_THETA = (5.0, float(field_to_b(torch.tensor(50.0))))
 

@@ -15,10 +15,9 @@ import ctr_sbi
 from benchmarks.common import mean_and_error, start, table
 from ctr_sbi import Posterior, Slit
 from ctr_sbi.observing.setups import Setups
-from ctr_sbi.parameters.box import prior_box
+from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import StructuredCTR
-from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
-from ctr_sbi.simulators.sun import SOLAR_RADIUS
+from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
 
 SLITS = 2000
 _BOX = prior_box(StructuredCTR())
@@ -31,9 +30,9 @@ Method = Callable[[Tensor, Slit], Posterior]
 def clasp_like(
     simulator: StructuredCTR, count: int, generator: torch.Generator
 ) -> tuple[Tensor, list[Slit]]:
-    inside_limb = 7 + CLASP_PIXEL_SCALE * torch.arange(335)
+    inside_limb = 7 + DEFAULT_PIXEL_SCALE * torch.arange(335)
     mu = (1 - (1 - inside_limb / SOLAR_RADIUS) ** 2).sqrt().expand(count, -1)
-    instrument = {"psf_fwhm": CLASP_PSF_FWHM, "pixel_scale": CLASP_PIXEL_SCALE}
+    instrument = {"psf_fwhm": DEFAULT_PSF_FWHM, "pixel_scale": DEFAULT_PIXEL_SCALE}
     truths = _BOX.sample(count, generator)
     return truths, Setups(mu, torch.full_like(mu, 0.05), instrument).slits(
         simulator, truths, generator
@@ -88,8 +87,8 @@ def main() -> None:
     truths, slits = clasp_like(StructuredCTR(), SLITS, generator)
 
     def thinned(truth: Tensor, slit: Slit) -> Posterior:
-        length = max(10 ** float(truth[2]), CLASP_PSF_FWHM)
-        return exact.infer(slit[:: math.ceil(length / CLASP_PIXEL_SCALE)])
+        length = max(10 ** float(truth[2]), DEFAULT_PSF_FWHM)
+        return exact.infer(slit[:: math.ceil(length / DEFAULT_PIXEL_SCALE)])
 
     methods: dict[str, Method] = {
         f"`{name}`": network(name) for name in ("clasp-psf", *sys.argv[1:])

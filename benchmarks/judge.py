@@ -7,14 +7,16 @@ network on it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import fft, ndimage, spatial, special
 
+from benchmarks.judge_fields import Law, mean_strength, papers
 from ctr_sbi import Slit
 from ctr_sbi.simulators import Curve, Line, hanle_polarization
 
@@ -57,6 +59,19 @@ def many_scales(largest: float, slope: float) -> Texture:
     return _gaussian(lambda k: (k**2 + (2 * np.pi / largest) ** 2) ** (-slope / 4), largest / 2)
 
 
+def fibrils(length: float, width: float) -> Texture:
+    """Smooth structure that is drawn out along one direction of the lattice or the other."""
+
+    def draw(
+        count: int, shape: tuple[int, int], step: tuple[float, float], random: Random
+    ) -> np.ndarray:
+        sizes = random.permutation([length, width])
+        scaled = (step[0] * width / sizes[0], step[1] * width / sizes[1])
+        return smooth(width)(count, shape, scaled, random)
+
+    return draw
+
+
 def cells(length: float) -> Texture:
     """Voronoi cells with a mean area of `length` squared."""
 
@@ -79,6 +94,7 @@ class Instrument:
     pixel_scale: float
     psf_fwhm: float
     sigma: float
+    b_los_sigma: float | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +110,9 @@ class Sun:
     foreshortened: bool
     stray_light: float
     offsets: np.ndarray
+    law: Law = papers
+    v_scale: float = 1.0
+    v_offset: float = 0.0
 
 
 def other_atmosphere(line: str, random: Random) -> Curve:
@@ -135,7 +154,7 @@ def _visible_normals(
 def facet_stokes(
     sun: Sun, mu: np.ndarray, shape: tuple[int, int], steps: tuple[float, float], random: Random
 ) -> np.ndarray:
-    """I, 100 Q and 100 U on a lattice, whose first axis runs along mu."""
+    """I, 100 Q, 100 U and I B_LOS / B_H on a lattice, whose first axis runs along mu."""
     uniform = sun.corrugation(3 if sun.field else 6, shape, steps, random)
     if sun.field:
         uniform = np.concatenate([uniform, sun.field(3, shape, steps, random)])
@@ -143,40 +162,58 @@ def facet_stokes(
 
     mu_n, chi_n = _visible_normals(sun.a, mu, uniform)
     facing = mu[:, None] * mu_n + np.sqrt((1 - mu[:, None] ** 2) * (1 - mu_n**2)) * np.cos(chi_n)
-    field = sun.b / (1 - sun.b) * np.sqrt(-4 / np.pi * np.log(uniform[5]))
-    facets = (mu[:, None], mu_n, chi_n, 2 * uniform[3] - 1, 2 * np.pi * uniform[4], field, facing)
+    strength, mu_b, chi_b = sun.law(uniform[3:], uniform[2])
+    field = sun.b / (1 - sun.b) * strength / mean_strength(sun.law)
+    sideways = np.sqrt((1 - mu[:, None] ** 2) * (1 - mu_b**2).clip(0)) * np.cos(chi_b)
+    facets = (mu[:, None], mu_n, chi_n, mu_b, chi_b, field, facing)
     *geometry, seen_at = (torch.tensor(x, dtype=torch.float32) for x in facets)
     named = dict(zip(("mu", "mu_n", "chi_n", "mu_b", "chi_b", "field"), geometry, strict=True))
     q, u = hanle_polarization(**named, anisotropy=sun.curve.anisotropy(seen_at), critical_field=1)
 
     intensity = 1 + sun.contrast * (2 * uniform[2] - 1)
-    return np.stack([intensity, intensity * q.numpy(), intensity * u.numpy()])
+    towards = field * (mu[:, None] * mu_b + sideways)
+    return intensity * np.stack([np.ones_like(intensity), q.numpy(), u.numpy(), towards])
 
 
 def observe(sun: Sun, instrument: Instrument, random: Random) -> Slit:
+    return raster(sun, instrument, [0.0], random)[0]
+
+
+def raster(
+    sun: Sun, instrument: Instrument, offsets: Sequence[float], random: Random
+) -> list[Slit]:
+    """Slits at these distances in arcsec from the first, on one snapshot."""
     step = instrument.pixel_scale / FACETS_A_PIXEL
     blur = instrument.psf_fwhm / 2.3548 / step
     margin = math.ceil(2.8 * blur)
     pixels = len(instrument.mu)
     mu = np.pad(instrument.mu.repeat(FACETS_A_PIXEL), margin, "edge")
-    shape = (len(mu), FACETS_A_PIXEL + 2 * margin)
+    starts = [margin + round(offset / step) for offset in offsets]
+    shape = (len(mu), max(starts) + FACETS_A_PIXEL + margin)
     # Towards the limb the radial direction shrinks: along a radial slit, and across any other.
     stretch = step / mu.mean() if sun.foreshortened else step
     steps = (stretch, step) if np.ptp(mu) else (step, stretch)
     stokes = facet_stokes(sun, mu, shape, steps, random)
     blurred = ndimage.gaussian_filter(stokes, (0, blur, blur), truncate=2.8)
-    inside = blurred[:, margin : margin + FACETS_A_PIXEL * pixels, margin : margin + FACETS_A_PIXEL]
-    i, *polarized = inside.reshape(3, pixels, -1).mean(2)
-    i = i + sun.stray_light
-    sigma = instrument.sigma * np.sqrt(i.mean() / i)
-    noisy = np.array(polarized) / i + sun.offsets[:, None] + sigma * random.normal(size=(2, pixels))
-    position = instrument.pixel_scale * np.arange(pixels)
-    return Slit(
-        instrument.mu,
-        noisy[0],
-        noisy[1],
-        sigma,
-        position,
-        psf_fwhm=instrument.psf_fwhm,
-        line=instrument.line,
-    )
+    inside = blurred[:, margin : margin + FACETS_A_PIXEL * pixels]
+    columns = (inside[..., start : start + FACETS_A_PIXEL] for start in starts)
+    return [_exposed(sun, instrument, x.reshape(4, pixels, -1).mean(2), random) for x in columns]
+
+
+def _exposed(sun: Sun, instrument: Instrument, stokes: np.ndarray, random: Random) -> Slit:
+    i = stokes[0] + sun.stray_light
+    photons, noise = np.sqrt(i.mean() / i), random.normal(size=(3, len(i)))
+    sigma, channels = instrument.sigma * photons, dict[str, Any]()
+    q, u = stokes[1:3] / i + sun.offsets[:, None] + sigma * noise[:2]
+    if instrument.b_los_sigma:
+        gauss = sun.v_scale * Line.named(instrument.line).critical_field
+        error = instrument.b_los_sigma * photons
+        b_los = gauss * stokes[3] / i + sun.v_offset + error * noise[2]
+        channels = {"intensity": i, "b_los": b_los, "b_los_sigma": error}
+    position = instrument.pixel_scale * np.arange(len(i))
+    facts: dict[str, Any] = {
+        "psf_fwhm": instrument.psf_fwhm,
+        "line": instrument.line,
+        "q_stated": True,
+    }
+    return Slit(instrument.mu, q, u, sigma, position, **facts, **channels)

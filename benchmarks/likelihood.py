@@ -10,9 +10,9 @@ from torch import Tensor
 
 from benchmarks.common import PAPER_THETA, fresh_slits, mean_and_error, start, table
 from ctr_sbi import ExactLikelihood, Posterior, Slit
-from ctr_sbi.densities.density import GridDensity
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.simulators.facets import facet_polarization, visible_normals
+from ctr_sbi.posterior.densities.density import GridDensity
+from ctr_sbi.simulators.physics.facets import facet_polarization, visible_normals
 
 _FACETS, _FACETS_A_PASS = 131_072, 8192
 

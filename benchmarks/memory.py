@@ -1,5 +1,6 @@
-"""Time and peak memory on large inputs, which it writes into FOLDER first (5 GB)."""
+"""Time and peak memory on large inputs, which it writes into FOLDER first (7 GB)."""
 
+import io
 import itertools
 import sys
 from collections.abc import Iterator
@@ -30,6 +31,33 @@ def write_cube(path: Path) -> Path:
     return path
 
 
+def write_visp(folder: Path) -> list[Path]:
+    """1,000 files of ViSP's size: 250 steps of Ca I, whose data repeat under their own headers."""
+    folder.mkdir(exist_ok=True)
+    offsets = 0.008 * (np.arange(980) - 490)[:, None]
+    intensity = (1 - 0.9 * np.exp(-((offsets / 0.3) ** 2))) * np.ones(2555)
+    cards = {"INSTRUME": "VISP", "DTYPE3": "SPATIAL", "DTYPE4": "STOKES", "DATE-BEG": "2023-05-01"}
+    axes = [
+        ("HPLT-TAN", "arcsec", 0, 0.03, 1),
+        ("AWAV", "nm", 422.6728, 0.0008, 491),
+        ("HPLN-TAN", "arcsec", 850, 0.2, 1),
+    ]
+    for number, values in enumerate(axes, 1):
+        keys = (f"{key}{number}" for key in ("CTYPE", "CUNIT", "CRVAL", "CDELT", "CRPIX"))
+        cards |= dict(zip(keys, values, strict=True))  # type: ignore[arg-type]
+    cards |= {f"FILLER{n}"[-8:]: "as in a real header" for n in range(270)}
+    random, paths = np.random.default_rng(0), []
+    for stokes, share in enumerate((1, 0.01, 0, 0), 1):
+        plane = share * intensity + 1e-3 * np.sqrt(intensity) * random.normal(size=intensity.shape)
+        header = fits.Header({**cards, "BUNIT": "ct", "DINDEX3": 1000, "DINDEX4": stokes})
+        fits.CompImageHDU(plane[None], header).writeto(buffer := io.BytesIO())
+        for step in range(1, 251):
+            old, new = (f"DINDEX3 = {n:20d}".encode() for n in (1000, step))
+            paths.append(folder / f"{stokes}-{step}.fits")
+            paths[-1].write_bytes(buffer.getvalue().replace(old, new, 1))
+    return paths
+
+
 def write_grid(folder: Path, size: int) -> Path:
     """200 maps of noise."""
     header, random = (
@@ -51,6 +79,14 @@ def rows(folder: Path) -> Iterator[tuple[str, tuple[float, float]]]:
     yield (
         "`extract`, a 2 GB cube",
         process(COMMAND, "extract", write_cube(folder / "cube.fits"), *options),
+    )
+    files, calcium = write_visp(folder / "visp"), ("--line", "ca-i-4227", "--psf-fwhm", 1)
+    out = ("--out", folder / "raster" / "step.csv", "--overwrite")
+    yield "`extract`, 1,000 ViSP files", process(COMMAND, "extract", *files, *calcium, *out)
+    one = ("analyse", *files[::250], *calcium, "--out", folder / "analysis")
+    yield (
+        "`analyse`, one ViSP slit, empty cache",
+        process(COMMAND, *one, CTR_SBI_CACHE=str(folder / "none")),
     )
     process(COMMAND, "simulate", "--preset", "clasp", "--out", folder / "slit.csv", "--overwrite")
     for size in (500, 1000):

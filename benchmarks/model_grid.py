@@ -43,7 +43,7 @@ def write_grid(
     random, rows = np.random.default_rng(2018), ["file,mu,a,b"]
     for n, (mu, a, b) in enumerate(itertools.product(*nodes)):
         lattice = (np.full(size, mu), (size, size), (scale, scale))
-        stokes = judge.facet_stokes(plain_sun(a, b, texture), *lattice, random)
+        stokes = judge.facet_stokes(plain_sun(a, b, texture), *lattice, random)[:3]
         stokes[1:] /= 100
         fits.writeto(folder / f"{n}.fits", stokes.astype("f4"), header, overwrite=True)
         rows.append(f"{n}.fits,{mu:g},{a:g},{b:g}")

@@ -11,8 +11,8 @@ from sbi.utils.metrics import c2st
 import ctr_sbi
 from benchmarks.common import fresh_slits, mean_and_error, quantile_and_error, start, table
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.neural.crowding import crowding
+from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.estimators.neural.crowding import crowding
 from ctr_sbi.simulators.draws import log_uniform
 
 SLITS = 500

@@ -22,8 +22,8 @@ from benchmarks.common import (
     table,
 )
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.output.slit_table import slit_csv
-from ctr_sbi.simulators import CTR
+from ctr_sbi.results.slit_table import slit_csv
+from ctr_sbi.simulators import CTR, RealisticCTR
 
 COMMAND = str(Path(sys.executable).with_name("ctr-sbi"))
 # The literal procedure gets a coarse grid and a loose target, both in its favour.
@@ -117,7 +117,37 @@ def pieces(generator: torch.Generator, folder: Path) -> Iterator[list]:
         "`real-slit`, 350 pixels, 1,000 draws",
         f"{1e3 * seconds(lambda: real.infer(long).sample(1000), 15):.0f} ms",
     ]
+    yield from _real_slits(real, generator)
+    yield _first_calcium(generator, folder)
     yield from _against_the_literal_procedure(slits, folder)
+
+
+def _real_slits(real: ctr_sbi.Estimator, generator: torch.Generator) -> Iterator[list]:
+    model, mu = RealisticCTR(), torch.linspace(0.1, 0.8, 335)
+    theta, facets = real.prior.sample(48, generator), torch.empty(6 * 32 * len(mu))
+    simulating, drawing = side_by_side(
+        [
+            lambda: model.simulate(theta, mu, 0.05, generator),
+            lambda: [facets.normal_() for _ in theta],
+        ],
+        9,
+    )
+    cost = f"{1e3 * simulating / len(theta):.2f} ms, {simulating / drawing:.1f} times"
+    yield ["`RealisticCTR`, 335 pixels", f"{cost} six normal numbers a facet"]
+    columns = zip(*model.simulate(theta[:12], mu, 0.05, generator), strict=True)
+    slits = [ctr_sbi.Slit(mu, q, u, 0.05, 1.11 * torch.arange(335), psf_fwhm=3) for q, u in columns]
+    checked = seconds(lambda: [real.infer(slit).fit for slit in slits], 3) / len(slits)
+    yield ["`real-slit`, 335 pixels, with the fit check", f"{1e3 * checked:.0f} ms"]
+
+
+def _first_calcium(generator: torch.Generator, folder: Path) -> list:
+    (slit,) = fresh_slits(1, 140, generator, sigma=0.07, mu=(0.28, 0.32), line="ca-i-4227")[1]
+    cache, file = folder / "calcium", folder / "calcium.csv"
+    file.write_text(slit_csv(slit))
+    first, later = (process(COMMAND, "infer", file, CTR_SBI_CACHE=str(cache))[0] for _ in range(2))
+    size = sum(path.stat().st_size for path in cache.iterdir()) / 1e6
+    cost = f"{first:.1f} s, {first / later:.1f} times a later call; {size:.0f} MB of cache"
+    return ["The first exact result for Ca I, mu 0.28 to 0.32", cost]
 
 
 def _against_the_literal_procedure(slits: list[ctr_sbi.Slit], folder: Path) -> Iterator[list]:

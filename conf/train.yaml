@@ -14,6 +14,10 @@ gradient_clip: 5.0
 # The share of the steps that use bfloat16, on hardware that has it.
 bfloat16_share: 0.85
 threads: 1
+# A second core simulates while the first trains. By default it does wherever one is free.
+simulate_ahead: null
+# A checkpoint whose weights the network starts from. It may lack the parts for channels.
+start_from: null
 
 simulator:
   _target_: ctr_sbi.simulators.CTR
@@ -27,7 +31,7 @@ critical_field: null
 manifest: null
 
 # The slits to train and validate on. sigma is in percent, psf_fwhm and pixel_scale in
-# arcsec, and psf_pixels is the first over the second.
+# arcsec, psf_pixels is the first over the second, and b_los_sigma is in gauss.
 domain:
   pixels: [1, 2000]
   sigma: [0.02, 0.2]
@@ -35,6 +39,7 @@ domain:
   psf_fwhm: null
   pixel_scale: null
   psf_pixels: null
+  b_los_sigma: null
 
 # Arguments of lightning.Trainer.
 trainer:

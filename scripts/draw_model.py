@@ -5,9 +5,9 @@ from pathlib import Path
 import torch
 from matplotlib.axes import Axes
 
-from ctr_sbi.plots.style import ACCENT, BAND, BLUE, panels, plot_style, save
+from ctr_sbi.results.plots.style import ACCENT, BAND, BLUE, panels, plot_style, save
 from ctr_sbi.simulators import CTR, field_to_b
-from ctr_sbi.simulators.facets import normal_cosine
+from ctr_sbi.simulators.physics.facets import normal_cosine
 
 CORRUGATIONS = {20: "nearly flat", 3: "corrugated", -3: "spicule-like"}
 FIELDS = {0: BLUE, 100: ACCENT}

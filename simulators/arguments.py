@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Uniform
 
-from ctr_sbi.environment import as_tensor
+from ctr_sbi.support.environment import as_tensor
 
 
 def flat_prior(*ranges: Sequence[float]) -> Distribution:

@@ -7,18 +7,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ctr_sbi.environment import as_tensor
-
-from .arguments import add_noise, flat_prior, prepare
-from .curve import Curve
-from .facets import draw_visible_normals, facet_polarization
-from .line import Line, as_line
-from .protocol import Parameter, Traits
-from .scores import scored_facets
+from ctr_sbi.simulators.arguments import add_noise, flat_prior, prepare
+from ctr_sbi.simulators.physics.facets import draw_visible_normals, facet_polarization
+from ctr_sbi.simulators.physics.limb_curve import Curve
+from ctr_sbi.simulators.physics.line import Line, as_line
+from ctr_sbi.simulators.physics.scores import scored_facets
+from ctr_sbi.simulators.protocol import Parameter, Traits
+from ctr_sbi.support.environment import as_tensor
 
 # Pixels a pass: enough to hide the rounds of redrawing, few enough to stay in the cache.
 _CPU_CHUNK = 1 << 18
-PARAMETERS = {"a": Parameter("corrugation a"), "b": Parameter(is_field=True)}
+PARAMETERS = {
+    "a": Parameter("corrugation a", negative_if_q_reversed=True),
+    "b": Parameter(is_field=True),
+}
 
 
 class CTR:

@@ -8,9 +8,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .curve import Curve
-from .line import Line
-from .scores import ScoredFacets
+from ctr_sbi.simulators.physics.limb_curve import Curve
+from ctr_sbi.simulators.physics.line import Line
+from ctr_sbi.simulators.physics.scores import ScoredFacets
+
+Simulated = tuple[Tensor, Tensor] | Mapping[str, Tensor]
+"""The pair (q, u), or "q", "u" and further channels by name. Each is (S, N)."""
+# Keywords that a subclass's own methods may never have heard of.
+_NEEDS_OWN_CODE = ("b_los_sigma", "raster_step")
 
 
 @runtime_checkable
@@ -30,8 +35,57 @@ class Simulator(Protocol):
 
     def simulate(
         self, theta: Tensor, mu: Tensor, sigma: Tensor, generator: torch.Generator | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Noisy q and u in percent, each (S, N), for theta (S, D) and mu and sigma (S, N)."""
+    ) -> Simulated:
+        """Noisy q and u in percent, for theta (S, D) and mu and sigma (S, N).
+
+        It also gets the keywords that its traits list under `instrument`, and must then return
+        those under `channels` too.
+        """
+
+
+@runtime_checkable
+class TwoStage(Protocol):
+    """An optional fast path for training: simulate a Sun once, and observe it often.
+
+    A simulator declares it with `Traits.observed_parameters`. Reports and checks never use it.
+    `first` is (S,), the number of the first slit of each slit's group.
+    """
+
+    def sun(
+        self,
+        theta: Tensor,
+        mu: Tensor,
+        psf_fwhm: Tensor,
+        pixel_scale: Tensor,
+        first: Tensor,
+        generator: torch.Generator,
+        **raster: Any,
+    ) -> Any:
+        """The costly half, with an instrument for each slit.
+
+        If its traits list raster_step it gets `offset` (S,): arcsec from the first slit of the
+        group, and infinite for a slit that lies elsewhere on the Sun.
+        """
+
+    def observe(
+        self,
+        sun: Any,
+        theta: Tensor,
+        sigma: Tensor,
+        line: Tensor,
+        first: Tensor,
+        generator: torch.Generator,
+        **noise: Any,
+    ) -> Simulated:
+        """The cheap half. `line` (S,) numbers its lines. It gets b_los_sigma as `simulate` does."""
+
+
+@runtime_checkable
+class WithHeldOut(Protocol):
+    """A simulator that cuts its slits from a finite stock, and keeps a part for reports."""
+
+    def held_out(self) -> Simulator:
+        """The same model on the part that training never sees."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +101,8 @@ class Parameter:
         is_field: It is b = B / (B + B_H), so results also give the mean field in gauss.
         derived: Further rows of the summary, by name. Each is a monotonic function of the
             parameter's value and the slit.
+        negative_if_q_reversed: A reversed sign of Q looks like a negative value of it.
+        shared: The chance that all slits of a joint observation have one value of it.
 
     >>> Parameter("log10 of the length", derived={"length": lambda x, slit: 10**x}).nuisance
     False
@@ -58,6 +114,8 @@ class Parameter:
     open_ended: bool = False
     is_field: bool = False
     derived: Mapping[str, Callable[[float, Any], float]] = field(default_factory=dict)
+    shared: float = 1.0
+    negative_if_q_reversed: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,14 +123,18 @@ class Traits:
     """A simulator's description of itself, as its attribute `traits`. Every field is optional.
 
     A subclass inherits the traits. If it replaces `simulate` and states no traits of its own, it
-    loses `exact_likelihood`, `largest_polarization` and `scored_facets`, which may no longer hold.
+    loses `exact_likelihood`, `largest_polarization`, `scored_facets` and its channels, which may
+    no longer hold. It loses the fast path of `TwoStage` even if it states traits.
 
     Args:
         parameters: The meaning of those parameters that have more than a name.
         lines: The lines that it models; slits of others are refused. None means any line.
         independent_pixels: If not, it gets evenly spaced pixels in their order along the slit.
         instrument: The keywords that `simulate` takes of psf_fwhm, pixel_scale and line. With
-            position, a slit is replicated at its own places, which may be uneven or None.
+            position, a slit is replicated at its own places, which may be uneven or None. With
+            group, runs of so many slits belong to one joint observation, and with raster_step
+            they lie so many arcsec apart, or for None anywhere. b_los_sigma (S, N) is the noise
+            of b_los; a call without it may return the pair (q, u) alone.
         mu: The range of mu that it can simulate.
         symmetric_in_u: u and -u are equally likely, which speeds up learning.
         exact_likelihood: Its pixels are those of the plain CTR model in its line, so
@@ -84,7 +146,10 @@ class Traits:
         cautions: From a posterior's summary to warnings about what limits that result.
         curve: A checkpoint keeps this curve, and rebuilds the simulator with `curve=`.
         revision: A number to raise when its distribution changes, so that older checkpoints
-            warn. Without it, any edit of its source file has that effect.
+            warn. They also warn by themselves when its simulated slits change.
+        channels: What it returns beside q and u. A network takes intensity and b_los (in gauss)
+            where a slit has them, and needs every other one.
+        observed_parameters: Declares `TwoStage`, and names the parameters that `sun` ignores.
 
     >>> Traits({"b": Parameter(is_field=True)}, lines=(Line.named("mg-ii-k"),)).independent_pixels
     True
@@ -102,6 +167,8 @@ class Traits:
     cautions: Callable[[Mapping[str, Any]], Sequence[str]] | None = None
     curve: Curve | None = None
     revision: int | None = None
+    channels: Sequence[str] = ()
+    observed_parameters: Sequence[str] | None = None
 
     def parameter(self, name: str) -> Parameter:
         return self.parameters.get(name, Parameter())
@@ -120,14 +187,29 @@ def traits_of(simulator: object) -> Traits:
     traits = getattr(simulator, "traits", None)
     if not isinstance(traits, Traits):
         return Traits(symmetric_in_u=getattr(simulator, "symmetric_in_u", False))
-    for holder in (simulator, *type(simulator).__mro__):
-        members = getattr(holder, "__dict__", ())
+    holders = [getattr(each, "__dict__", ()) for each in (simulator, *type(simulator).__mro__)]
+    for number, members in enumerate(holders):
         if "traits" in members:
             break
         if "simulate" in members:
             traits = replace(
                 traits, exact_likelihood=False, largest_polarization=None, scored_facets=None
             )
-        if holder is not simulator:
+        if any(name in members for name in ("simulate", "sun", "observe")):
+            plain = [name for name in traits.instrument if name not in _NEEDS_OWN_CODE]
+            traits = replace(traits, channels=(), instrument=plain)
+        if number:
             traits = replace(traits, curve=None, revision=None)
+    if traits.observed_parameters is not None:
+        # The two stages stand for `simulate` only if they were written with it or after it.
+        newest = next(each for each in holders if "simulate" in each or "observe" in each)
+        if "observe" not in newest:
+            traits = replace(traits, observed_parameters=None)
     return traits
+
+
+def as_channels(simulated: Simulated) -> dict[str, Tensor]:
+    if isinstance(simulated, Mapping):
+        return dict(simulated)
+    q, u = simulated
+    return {"q": q, "u": u}

@@ -2,8 +2,10 @@
 
 import inspect
 import json
+import tempfile
 from importlib import resources
 
+import numpy as np
 import yaml
 
 import ctr_sbi
@@ -35,6 +37,26 @@ def leaves(settings, prefix=""):
         yield from leaves(value, f"{prefix}{key}.") if isinstance(value, dict) else [prefix + key]
 
 
+def returned_objects(posterior):
+    """What public calls hand to a user, whose classes have no public name."""
+    cube = {"wavelength": np.linspace(1215.2, 1216.2, 21), "stokes": np.ones((4, 50, 21))}
+    spectra = ctr_sbi.read_spectra(cube)
+    with tempfile.TemporaryDirectory() as folder:
+        result = ctr_sbi.read_result(ctr_sbi.save(posterior, folder, picture=False))
+    return {
+        "spectra": spectra,
+        "extraction": spectra.extract("ly-alpha", mu=1, unit="percent", sigma=1),
+        "result": result,
+        "prior": posterior.prior,
+        "box": posterior.prior.box,
+        "real-slit": ctr_sbi.load("real-slit"),
+        "RealisticCTR": ctr_sbi.simulators.RealisticCTR(),
+        "line": ctr_sbi.simulators.Line.named("mg-ii-k"),
+        "traits": ctr_sbi.simulators.Traits(),
+        "parameter": ctr_sbi.simulators.Parameter(),
+    }
+
+
 def describe():
     public = {
         f"{package.__name__}.{name}": getattr(package, name)
@@ -47,6 +69,8 @@ def describe():
     objects |= {"fit": objects["posterior"].fit, "likelihood": exact.likelihood(slit)}
     objects |= {n: getattr(ctr_sbi.simulators, n)() for n in ("CTR", "StructuredCTR")}
     objects["curve"] = ctr_sbi.simulators.Curve.falc()
+    returned = returned_objects(objects["posterior"])
+    objects |= returned
     names = [
         *public,
         *(f"{n}.{member}" for n, thing in objects.items() for member in members(thing)),
@@ -63,9 +87,12 @@ def describe():
         is_experiment = file.parent.name == "experiment"
         names += [file.name] if is_experiment else [f"{file.name} {key}" for key in settings]
     callables = {}
-    for name, thing in (public | {"likelihood": type(objects["likelihood"])}).items():
+    for name, thing in public.items():
         callables |= signatures(name, thing)
-    del callables["likelihood.__init__"], callables["ctr_sbi.Posterior.__init__"]
+    for name, thing in (returned | {"likelihood": objects["likelihood"]}).items():
+        callables |= signatures(name, type(thing))
+        callables.pop(f"{name}.__init__", None)
+    del callables["ctr_sbi.Posterior.__init__"]
     return {
         "names": sorted(name for name in names if " hydra." not in name),
         "callables": callables,

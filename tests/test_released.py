@@ -6,6 +6,7 @@ import pytest
 
 import ctr_sbi
 import interface
+from ctr_sbi.support.user_code import import_class
 from helpers import DATA, SLITS
 
 RELEASED = json.loads((DATA / "format-1" / "interface.json").read_text())
@@ -38,12 +39,35 @@ def test_every_released_call_still_binds(today, name):
 
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_released_estimators_give_the_summaries_that_they_gave(name):
-    file = "correlated.csv" if name == "clasp-psf" else "paper_n200.csv"
-    # The name clasp now means better weights, so the released ones are kept here.
-    checkpoint = DATA / "format-1" / "clasp.safetensors" if name == "clasp" else name
+    file = "correlated.csv" if name in ("clasp-psf", "real-slit") else "paper_n200.csv"
+    # Where a name now means better weights, the released ones are kept here.
+    kept = DATA / "format-1" / f"{name}.safetensors"
+    checkpoint = kept if kept.exists() else name
     estimator = ctr_sbi.ExactLikelihood() if name == "exact" else ctr_sbi.load(checkpoint)
     summary = estimator.infer(ctr_sbi.read_slit(SLITS / file)).summary()
     assert list(summary) == list(POSTERIORS[name])
     for parameter, row in POSTERIORS[name].items():
         for key in ("median", "interval_68", "interval_95"):
             assert summary[parameter][key] == pytest.approx(row[key], rel=2e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "ctr_sbi.simulators.ctr.CTR",
+        "ctr_sbi.simulators.realistic.RealisticCTR",
+        "ctr_sbi.simulators.structured.StructuredCTR",
+        "ctr_sbi.maps.cuts.MapCuts",
+        "ctr_sbi.networks.joint.JointNetwork",
+        "ctr_sbi.networks.summed.SummedNetwork",
+    ],
+)
+def test_class_paths_in_released_checkpoints_and_configs_resolve(path):
+    found = import_class(path)
+    assert hasattr(found, "simulate") or issubclass(found, ctr_sbi.Network)
+
+
+def test_a_released_slit_file_opens_whole():
+    slit = ctr_sbi.read_slit(DATA / "format-1" / "slit.csv")
+    assert (len(slit), slit.line.name, slit.psf_fwhm) == (40, "mg-ii-k", 3)
+    assert slit.position[1] == pytest.approx(8.11) and slit.b_los is None

@@ -1,5 +1,5 @@
 # @package _global_
-# Real slits in any shipped line, alone or up to eight together. With line=NAME, that line only.
+# Real slits in any shipped line, alone or up to 16 together. With line=NAME, that line only.
 defaults:
   - override /network: joint
 
@@ -11,6 +11,8 @@ simulator:
   _target_: ctr_sbi.simulators.RealisticCTR
 domain:
   pixels: [32, 512]
+  sigma: [0.012, 0.25]
   psf_fwhm: [0.0, 8.0]
   pixel_scale: [0.3, 2.0]
   psf_pixels: [0.0, 4.0]
+  b_los_sigma: [1.5, 100.0]

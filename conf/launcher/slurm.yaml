@@ -14,7 +14,8 @@ hydra:
     nodes: ${trainer.num_nodes}
     tasks_per_node: ${trainer.devices}
     cpus_per_task: ${threads}
-    mem_gb: 4
+    # For each node: 4 GB for each of its ranks.
+    mem_gb: ${for_each_rank:4,${trainer.devices}}
     timeout_min: 240
     signal_delay_s: 120
     max_num_timeout: 20

@@ -2,3 +2,4 @@ kind: joint
 width: 64
 summary: 160
 components: 12
+most_slits: 16

@@ -4,23 +4,42 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import click
 
-from ctr_sbi.cli import curve, diagnose, extract, infer, paper, plan, simulate, train
-from ctr_sbi.errors import InputError
-from ctr_sbi.version import __version__
+from ctr_sbi.cli import analyse, curve, diagnose, extract, infer, paper, plan, simulate, train
+from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.version import __version__
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Commands(click.Group):
+    def get_command(self, context: click.Context, name: str) -> click.Command | None:
+        return super().get_command(context, "analyse" if name == "analyze" else name)
+
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except KeyboardInterrupt:
+            # click would exit with 1, which means a failed diagnosis here.
+            click.echo("\nInterrupted.", err=True)
+            raise SystemExit(130) from None
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="ctr-sbi")
 def commands() -> None:
     """Infer the corrugation and field of the solar transition region from polarized slits.
 
-    Exit status: 0 for success, 1 for a failed diagnosis, 2 for bad input.
+    Exit status: 0 for success, 1 if `diagnose` fails an estimator, 2 for bad input, 130 after
+    Ctrl-C. `train` exits with 0 once it has written a checkpoint, whatever its report says.
     """
 
 
+commands.add_command(analyse.analyse)
 commands.add_command(simulate.simulate)
 commands.add_command(extract.extract)
 commands.add_command(infer.infer)

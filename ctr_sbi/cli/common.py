@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ctr_sbi.atomic import identity, write_text
-from ctr_sbi.errors import InputError
+from ctr_sbi.support import advice
+from ctr_sbi.support.atomic import identity, write_text
+from ctr_sbi.support.defaults import ASSUMED_LIMB
+from ctr_sbi.support.errors import InputError
 
 if TYPE_CHECKING:
-    from ctr_sbi.inference.estimator import Estimator
+    from ctr_sbi.estimators.interface import Estimator
     from ctr_sbi.simulators import Line
 
+_UNITS = ("percent", "fraction", "stokes")
 SEED = click.IntRange(0, 2**32 - 1)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing output files.")
 
@@ -22,6 +25,11 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace exist
 def with_options(*options: Any) -> Any:
     """Several click options as one decorator."""
     return lambda command: functools.reduce(lambda done, add: add(done), options[::-1], command)
+
+
+def _unless_left_out(context: click.Context, option: click.Parameter, value: str) -> str:
+    left_out = context.get_parameter_source("q_reference") == click.core.ParameterSource.DEFAULT
+    return ASSUMED_LIMB if left_out else value
 
 
 line_options = with_options(
@@ -36,8 +44,9 @@ geometry_options = with_options(
     click.option(
         "--q-reference",
         default="limb",
+        callback=_unless_left_out,
         metavar="limb|radial|north|west|slit|DEGREES",
-        help="The file's direction of positive Q; parallel to the limb by default.",
+        help="The file's direction of positive Q; by default the header's, or else limb.",
     ),
     click.option("--solar-radius", type=float, metavar="ARCSEC", help="To turn places into mu."),
     click.option("--date", metavar="YYYY-MM-DD", help="Gives the solar radius."),
@@ -46,11 +55,43 @@ geometry_options = with_options(
     ),
 )
 
+unit_option = click.option("--unit", type=click.Choice(_UNITS), help="Of the file's Q and U.")
+spectra_options = with_options(
+    click.option("--mu", type=float, help="For spectra that do not say where the slit is."),
+    unit_option,
+    click.option("--v-unit", type=click.Choice(_UNITS), help="Of V; that of Q and U by default."),
+    click.option("--lande", type=float, help="The effective Lande factor of a line of your own."),
+    click.option("--centre", type=float, metavar="ANGSTROM", help="Searched for by default."),
+    click.option("--half-width", type=float, metavar="ANGSTROM", help="The line's own by default."),
+    click.option(
+        "--samples",
+        type=(int, int),
+        metavar="FIRST LAST",
+        help="The window, for a file without wavelengths. From 0, both included.",
+    ),
+    click.option("--bin", type=int, default=1, metavar="N", help="Join this many pixels."),
+    click.option("--sigma", type=float, help="The noise in percent, in place of the file's own."),
+    click.option("--axes", metavar="NAME,...", help="For example stokes,slit,wavelength."),
+    click.option(
+        "--select",
+        multiple=True,
+        metavar="AXIS=INDEX|FIRST:LAST",
+        help="Part of a series or a raster, as time=2:5 or step=0. From 0, both included.",
+    ),
+    geometry_options,
+)
+
+
+def popped_line(options: dict[str, Any]) -> "Line | None":
+    """Takes the line's options out. None if the user gave none of them."""
+    named = {name: options.pop(name) for name in ("line", "atmosphere", "curve", "critical_field")}
+    return chosen_line(named) if any(value is not None for value in named.values()) else None
+
 
 def chosen_line(options: Mapping[str, Any]) -> "Line":
     """The line that the options describe."""
-    from ctr_sbi.reading.curves import read_curve
-    from ctr_sbi.simulators.line import choose_line
+    from ctr_sbi.readers.columns.curves import read_curve
+    from ctr_sbi.simulators.physics.line import choose_line
 
     curve = read_curve(options["curve"]) if options["curve"] else None
     return choose_line(options["line"], options["atmosphere"], curve, options["critical_field"])
@@ -63,7 +104,7 @@ estimator_options = with_options(
     click.option(
         "--checkpoint",
         metavar="NAME|PATH",
-        help="clasp (default), real-slit, clasp-nle, clasp-psf or a file.",
+        help=f"{advice.SHIPPED} or a file.",
     ),
     click.option(
         "--method",
@@ -75,6 +116,12 @@ estimator_options = with_options(
     click.option("--psf-fwhm", type=float, metavar="ARCSEC", help="The telescope's blur."),
     click.option("--a-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of a."),
     click.option("--b-range", type=(float, float), metavar="LOW HIGH", help="Flat prior of b."),
+    click.option(
+        "--field-range",
+        type=(float, float),
+        metavar="LOW HIGH",
+        help="Flat prior of the field in gauss.",
+    ),
     line_options,
     device_option,
     click.option(
@@ -92,15 +139,12 @@ def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estima
 
 
 def _estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
-    import torch
-
     import ctr_sbi
     from ctr_sbi.simulators.protocol import traits_of
 
-    if "OMP_NUM_THREADS" not in os.environ:
-        # The tensors are small: more threads gain little, and stall badly on a busy machine.
-        torch.set_num_threads(1)
-    prior = {name: ends for name in "ab" if (ends := options[f"{name}_range"])} or None
+    use_one_thread()
+    ranges = {"a": "a_range", "b": "b_range", "field_gauss": "field_range"}
+    prior = {name: options[flag] for name, flag in ranges.items() if options[flag]} or None
     method, checkpoint = options["method"], options["checkpoint"]
     if options["model_grid"]:
         if method or checkpoint or options["curve"] or options["atmosphere"]:
@@ -132,7 +176,7 @@ def _estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
     neural, curve = method in (None, "neural"), None
     if neural or checkpoint:
         trained = ctr_sbi.load(
-            checkpoint or "clasp",
+            checkpoint or advice.FOR_INDEPENDENT_PIXELS,
             prior=prior if neural else None,
             trust_simulator=options["trust_simulator"],
             device=options["device"] or "cpu",
@@ -143,9 +187,22 @@ def _estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
             return trained
         if not (traits := traits_of(trained.simulator)).exact_likelihood:
             raise InputError(f"The model of {checkpoint} has no exact likelihood. Drop --method.")
-        line, prior = traits.lines[0], {**trained.metadata["prior"], **(prior or {})}
+        own = {
+            name: x
+            for name, x in trained.metadata["prior"].items()
+            if name != "b" or not options["field_range"]
+        }
+        line, prior = traits.lines[0], own | (prior or {})
         curve = line.curve
     return ctr_sbi.ExactLikelihood(method == "factorized", prior=prior, curve=curve, line=line)
+
+
+def use_one_thread() -> None:
+    """The tensors are small: more threads gain little, and stall badly on a busy machine."""
+    import torch
+
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(1)
 
 
 def protect_inputs(path: Path, *inputs: str | Path | None) -> None:

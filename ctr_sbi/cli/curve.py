@@ -13,7 +13,7 @@ from ctr_sbi.cli.common import overwrite_option, protect_inputs, write_new
 @overwrite_option
 def curve(atmosphere: Path, out: Path, overwrite: bool) -> None:
     """Compute the centre-to-limb curve of a MULTI atmosphere with hydrogen populations."""
-    from ctr_sbi.transfer.record import curve_table
+    from ctr_sbi.transfer.curve_table import curve_table
 
     protect_inputs(out, atmosphere)
     write_new(out, curve_table(atmosphere), overwrite=overwrite)

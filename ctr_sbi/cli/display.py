@@ -3,19 +3,31 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ctr_sbi.errors import name_pixels
+from ctr_sbi.results.folder import JOINER
+from ctr_sbi.results.wording import cells, detection
+from ctr_sbi.support.errors import name_pixels
+from ctr_sbi.support.gravity import DO_NOT_QUOTE
 
+_MOST_NAMED = 3
 _HEADING = f"{'median':>9}{'68 % interval':>22}{'95 % interval':>22}"
 
 
 def format_result(record: Mapping[str, Any]) -> str:
     file = record["file"] if record["file"].isprintable() else ascii(record["file"])
+    if len(names := file.split(JOINER)) > _MOST_NAMED:
+        file = f"{names[0]} and {len(names) - 1} more"
     width = max(len(name) for name in record["parameters"]) + 2
     lines = [
+        f"Verdict: {record['verdict']}",
+        *(f"  Warning: {text}" for text in record["warnings"]),
         f"{file}: {name_pixels(record['pixels'])}, {record['method']} posterior",
         f"  {'':{width}}{_HEADING}",
         *(f"  {name:{width}}{_row(row)}" for name, row in record["parameters"].items()),
     ]
+    if (said := detection(record)) and record["verdict"] != DO_NOT_QUOTE:
+        lines.append(f"  {said}")
+    if record["choice"]:
+        lines.append(f"  {record['choice']}")
     if record["line"]:
         atmosphere = record["atmosphere"] or "an atmosphere of your own"
         scale = f"b = B / (B + {record['critical_field']:g} G)"
@@ -37,8 +49,7 @@ def format_result(record: Mapping[str, Any]) -> str:
             f"cuts from the maps, that takes the 90 % intervals' coverage from "
             f"{found['uncorrected_coverage']:.2f} to {found['coverage']:.2f}"
         )
-    for label, key in (("Note", "notes"), ("Warning", "warnings")):
-        lines += [f"  {label}: {text}" for text in record[key]]
+    lines += [f"  Note: {text}" for text in record["notes"]]
     return "\n".join(lines)
 
 
@@ -52,13 +63,4 @@ def format_atmospheres(records: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _row(row: Mapping[str, Any]) -> str:
-    limit = row.get("limit")
-    if limit == "unconstrained":
-        return f"{'-':>9}{limit:>22}"
-    form = {"upper": "below {1}", "lower": "above {0}", None: "{0} to {1}"}[limit]
-    intervals = (form.format(*map(_number, row[f"interval_{level}"])) for level in (68, 95))
-    return f"{'-' if limit else _number(row['median']):>9}" + "".join(f"{x:>22}" for x in intervals)
-
-
-def _number(value: float | None) -> str:
-    return "inf" if value is None else f"{float(f'{value:.3g}'):g}"
+    return "{:>9}{:>22}{:>22}".format(*cells(row)).rstrip()

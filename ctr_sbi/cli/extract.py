@@ -7,69 +7,65 @@ import click
 
 import ctr_sbi
 from ctr_sbi.cli.common import (
-    chosen_line,
-    geometry_options,
     line_options,
     overwrite_option,
+    popped_line,
     protect_inputs,
-    write_new,
+    spectra_options,
 )
-from ctr_sbi.errors import InputError, name_pixels
-
-_LINE_OPTIONS = ("line", "atmosphere", "curve", "critical_field")
+from ctr_sbi.support.errors import InputError, name_pixels
 
 
 @click.command()
-@click.argument("file")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @line_options
-@click.option("--mu", type=float, help="For a file that does not say where the slit is.")
-@click.option("--unit", type=click.Choice(["percent", "fraction", "stokes"]), help="Of Q and U.")
-@click.option("--centre", type=float, metavar="ANGSTROM", help="Searched for by default.")
-@click.option("--half-width", type=float, metavar="ANGSTROM", help="The line's own by default.")
-@click.option(
-    "--samples",
-    type=(int, int),
-    metavar="FIRST LAST",
-    help="The window, for a file without wavelengths. From 0, both included.",
-)
-@click.option("--bin", type=int, default=1, metavar="N", help="Join this many pixels.")
-@click.option("--sigma", type=float, help="The noise in percent, in place of the spectra's own.")
-@click.option("--axes", metavar="NAME,...", help="For example stokes,slit,wavelength.")
-@click.option(
-    "--select", multiple=True, metavar="AXIS=INDEX", help="One slit of a raster or series."
-)
-@geometry_options
+@spectra_options
 @click.option("--psf-fwhm", type=float, metavar="ARCSEC", help="The blur, to state in the file.")
-@click.option("--out", type=Path, required=True, metavar="FILE", help="The picture goes beside it.")
+@click.option(
+    "--out", type=Path, required=True, metavar="FILE", help="A .csv, .ecsv or .fits file."
+)
 @overwrite_option
-def extract(file: str, out: Path, overwrite: bool, **options: Any) -> None:
-    """Reduce Stokes spectra to a slit file of line-centre values, and draw both."""
-    from ctr_sbi.output.slit_table import slit_csv
-    from ctr_sbi.plots.spectra import extraction_figure
-    from ctr_sbi.plots.style import plot_style, save
+def extract(files: tuple[str, ...], out: Path, overwrite: bool, **options: Any) -> None:
+    """Reduce the Stokes spectra of one observation to a slit file, with a picture beside it.
+
+    Exposures of one place are summed. A raster gives a numbered file for each step, and a picture
+    of the first.
+    """
+    from ctr_sbi.observing.slit import numbered
+    from ctr_sbi.results.plots.extraction import extraction_figure
+    from ctr_sbi.results.plots.style import plot_style, save
+    from ctr_sbi.results.slit_table import slit_endings
 
     if str(out) == "-" or out.is_dir() or out.suffix.lower() == ".png":
         raise InputError("--out must name a file such as slit.csv; its picture goes beside it.")
+    inputs, line = (*files, options["curve"]), popped_line(options)
+    spectra = ctr_sbi.read_spectra(files, axes=options.pop("axes"), select=options.pop("select"))
+    paths = [
+        out.with_name(out.stem + end) for end in slit_endings(len(spectra.steps), "", out.suffix)
+    ]
     picture = out.with_suffix(".png")
-    for path in (out, picture):
-        protect_inputs(path, file, options["curve"])
+    for path in (*paths, picture):
+        protect_inputs(path, *inputs)
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
-    named = {name: options.pop(name) for name in _LINE_OPTIONS}
-    line = chosen_line(named) if any(value is not None for value in named.values()) else None
-    spectra = ctr_sbi.read_spectra(file, axes=options.pop("axes"), select=options.pop("select"))
+    name = files[0] + f" and {len(files) - 1} more" * (len(files) > 1)
     try:
-        extraction = spectra.extract(line, **options)
+        extractions = spectra.extract_steps(line, **options)
+        first = next(extractions)
+        slits = [first.slit, *(each.slit for each in extractions)]
     except InputError as error:
-        raise InputError(f"{file}: {error}") from None
-    slit = extraction.slit
-    click.echo(
-        f"{file}: {name_pixels(len(slit))} of {slit.line}, sigma {slit.sigma.median():.2g} %"
-    )
-    for label, remarks in (("Note", slit.notes), ("Warning", slit.warnings)):
-        for text in remarks:
+        raise InputError(f"{name}: {error}") from None
+    steps = f"{len(slits)} raster steps, the first with " * (len(slits) > 1)
+    noise = f"sigma {first.slit.sigma.median():.2g} %"
+    if first.slit.b_los_sigma is not None:
+        noise += f", B_LOS to {first.slit.b_los_sigma.median():.2g} G"
+    click.echo(f"{name}: {steps}{name_pixels(len(first.slit))} of {first.slit.line}, {noise}")
+    for label, kind in (("Warning", "warnings"), ("Note", "notes")):
+        for text in numbered([getattr(slit, kind) for slit in slits], "Step", 0):
             click.echo(f"  {label}: {text}")
     with plot_style():
-        save(extraction_figure(extraction, Path(file).name), picture)
-    write_new(out, slit_csv(slit), overwrite=overwrite)
+        save(extraction_figure(first, Path(name).name), picture)
+    for slit, path in zip(slits, paths, strict=True):
+        ctr_sbi.write_slit(slit, path, overwrite=overwrite)
+    click.echo(f"Wrote {paths[0]}" + f" to {paths[-1]}" * (len(paths) > 1))
     click.echo(f"Picture: {click.format_filename(picture)}")

@@ -8,13 +8,17 @@ from typing import Any
 
 import ctr_sbi
 from ctr_sbi.cli.common import choose_estimator, chosen_line
-from ctr_sbi.errors import InputError
-from ctr_sbi.inference.batches import batches
-from ctr_sbi.inference.posterior import Posterior
-from ctr_sbi.output.results import JOINER
-from ctr_sbi.simulators.line import ATMOSPHERES, choose_line
-from ctr_sbi.slit import Slit
+from ctr_sbi.estimators.choice import EXACT, Choice, choose
+from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.estimators.streams import batches
+from ctr_sbi.observing.slit import BUILT_IN, Slit
+from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.results.folder import JOINER
+from ctr_sbi.simulators import Line
+from ctr_sbi.simulators.physics.line import ATMOSPHERES, choose_line
+from ctr_sbi.support.errors import InputError
 
+_TRAINED_A = (-10, 20)
 Read = tuple[Sequence[str], list[Slit] | InputError]
 
 
@@ -30,9 +34,12 @@ class FileInference:
             self.atmospheres = ATMOSPHERES
             options |= {"atmosphere": ATMOSPHERES[0], "method": options["method"] or "exact"}
         self.line = chosen_line(options)
-        self.estimator_for = functools.cache(lambda line: choose_estimator(options, line))
+        self.estimator_for = functools.cache(self._estimator)
         # Bad options are refused once, before any file is read.
-        self.estimator_for(self.line if options["line"] or options["critical_field"] else None)
+        named = self.estimator_for(
+            self.line if options["line"] or options["critical_field"] else None
+        )
+        options["channels"] = [name for name in named.channels if name not in BUILT_IN]
         # Each keyword of read_slit is the flag of the same name.
         keywords = inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs
         self._reading = {name: options[name] for name in keywords}
@@ -54,6 +61,31 @@ class FileInference:
                 except InputError as error:
                     yield InputError(f"{JOINER.join(files)}: {error}")
 
+    def _estimator(self, line: Line | None, chosen: str | None = None) -> Estimator:
+        # A network has its curve built in, so --curve without --method stays an error.
+        chosen = None if self.options["curve"] and not self.options["critical_field"] else chosen
+        named = {"method": EXACT} if chosen == EXACT else {"checkpoint": chosen}
+        return choose_estimator({**self.options, **named} if chosen else self.options, line)
+
+    def _choice(self, slits: Sequence[Slit]) -> Choice | None:
+        """None where the user has named an estimator."""
+        options = self.options
+        if options["method"] or options["checkpoint"] or options["model_grid"]:
+            return None
+        barred = [
+            f"--{name}" for name in ("refine", "mcmc", "atmosphere", "curve") if options[name]
+        ]
+        low, high = options["a_range"] or _TRAINED_A
+        barred += ["so wide an --a-range"] * (low < _TRAINED_A[0] or high > _TRAINED_A[1])
+        return choose(slits, barred_by=next(iter(barred), None))
+
+    def _inferred(self, slits: list[Slit]) -> Posterior:
+        choice = self._choice(slits)
+        estimator = self.estimator_for(slits[0].line, choice and choice.name)
+        posterior = estimator.infer_jointly(slits, mcmc=self.options["mcmc"])
+        posterior.choice = choice.reason if choice else None
+        return posterior
+
     def _read(self, files: Sequence[str]) -> Read:
         try:
             slits = [ctr_sbi.read_slit(file, **self._reading) for file in files]
@@ -66,10 +98,7 @@ class FileInference:
         return [slit.with_line(choose_line(slit.line, atmosphere, curve)) for slit in slits]
 
     def _one_by_one(self, slits: list[Slit]) -> list[Posterior]:
-        return [
-            self.estimator_for(seen[0].line).infer_jointly(seen, mcmc=self.options["mcmc"])
-            for seen in (self._seen_in(atmosphere, slits) for atmosphere in self.atmospheres)
-        ]
+        return [self._inferred(self._seen_in(atmosphere, slits)) for atmosphere in self.atmospheres]
 
     def _at_once(self, batch: Sequence[Read]) -> dict[int, Posterior]:
         """All posteriors of a batch that one network takes, by the id of their slits; or none."""
@@ -78,9 +107,14 @@ class FileInference:
         read = [slits for _, slits in batch if isinstance(slits, list)]
         with contextlib.suppress(InputError):
             seen = self._seen_in(self.atmospheres[0], (slit for (slit,) in read))
-            lines = {slit.line for slit in seen}
-            if len(lines) == 1 and (estimator := self.estimator_for(*lines)).batched:
-                return dict(zip(map(id, read), estimator.infer_many(seen), strict=True))
+            kinds = {(slit.line, self._choice([slit])) for slit in seen}
+            if len(kinds) == 1:
+                ((line, choice),) = kinds
+                if (estimator := self.estimator_for(line, choice and choice.name)).batched:
+                    posteriors = list(estimator.infer_many(seen))
+                    for posterior in posteriors:
+                        posterior.choice = choice.reason if choice else None
+                    return dict(zip(map(id, read), posteriors, strict=True))
         return {}
 
 

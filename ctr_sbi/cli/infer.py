@@ -11,12 +11,12 @@ from ctr_sbi.cli.common import (
     estimator_options,
     geometry_options,
     overwrite_option,
+    unit_option,
 )
-from ctr_sbi.cli.display import format_atmospheres, format_result
-from ctr_sbi.errors import InputError
+from ctr_sbi.support.errors import InputError
 
 if TYPE_CHECKING:
-    from ctr_sbi.output.results import ResultFolder
+    from ctr_sbi.results.folder import ResultFolder
 
 
 @click.command()
@@ -26,9 +26,7 @@ if TYPE_CHECKING:
 @click.option("--refine", is_flag=True, help="Reweight the draws by the exact likelihood.")
 @click.option("--mcmc", is_flag=True, help="Sample a likelihood with MCMC instead of a grid.")
 @click.option("--sigma", type=float, help="The noise in percent; replaces a noise column.")
-@click.option(
-    "--unit", type=click.Choice(["percent", "fraction", "stokes"]), help="Of the file's values."
-)
+@unit_option
 @click.option("--columns", metavar="ROLE=NAME,...", help="For example mu=1,q=QI,u=UI,sigma=4.")
 @click.option("--angle-unit", type=click.Choice(["deg", "rad"]), help="Of a heliocentric angle.")
 @geometry_options
@@ -40,11 +38,11 @@ if TYPE_CHECKING:
 def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: Any) -> None:
     """The posterior of each slit, with a check of the fit. FILE - is standard input.
 
-    A slit of another line than Lyman-alpha in FAL-C goes to the exact likelihood, unless a
-    checkpoint is named. --atmosphere all gives its result under each of the five.
+    Without --checkpoint or --method the estimator is chosen for each slit, and the output says
+    why. --atmosphere all gives the exact likelihood's result under each of the five.
     """
     from ctr_sbi.cli.files import FileInference
-    from ctr_sbi.output.results import JOINER, ResultFolder
+    from ctr_sbi.results.folder import JOINER, ResultFolder
 
     job, folder, failures = FileInference(options), None, 0
     if out is not None:
@@ -52,17 +50,20 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
         given = {k: v for k, v in options.items() if v is not None and v is not False}
         folder = ResultFolder(out, inputs, given, overwrite=options["overwrite"])
     groups = [files] if options["joint"] else [(file,) for file in files]
-    for group, results in zip(groups, job.outcomes(groups), strict=True):
-        file = JOINER.join(group)
-        if isinstance(results, InputError):
-            failures += 1
-            click.echo(f"Error: {results}", err=True)
-            if folder:
-                folder.add_failure(file, str(results))
-        else:
-            _show(file, results, folder, as_json=as_json, pictures=not options["no_pictures"])
-    if folder and failures < len(groups):
-        click.echo(f"Table of results: {folder.write_table()}", err=as_json)
+    try:
+        for group, results in zip(groups, job.outcomes(groups), strict=True):
+            file = JOINER.join(group)
+            if isinstance(results, InputError):
+                failures += 1
+                click.echo(f"Error: {results}", err=True)
+                if folder:
+                    folder.add_failure(file, str(results))
+            else:
+                _show(file, results, folder, as_json=as_json, pictures=not options["no_pictures"])
+    finally:
+        # Also after Ctrl-C, so that the table holds every result that was written.
+        if folder and folder.has_results:
+            click.echo(f"Table of results: {folder.write_table()}", err=as_json)
     if failures:
         raise SystemExit(2)
 
@@ -74,7 +75,8 @@ def _show(
     as_json: bool,
     pictures: bool,
 ) -> None:
-    from ctr_sbi.output.record import result_record
+    from ctr_sbi.cli.display import format_atmospheres, format_result
+    from ctr_sbi.results.record import result_record
 
     records = [result_record(file, posterior) for posterior in results]
     several = len(results) > 1
@@ -83,7 +85,7 @@ def _show(
         if folder:
             picture = folder.add(record, posterior, f"_{record['atmosphere']}" * several)
             if pictures:
-                from ctr_sbi.plots.result import save_picture
+                from ctr_sbi.results.plots.inference import save_picture
 
                 save_picture(posterior, Path(file).name, picture)
                 click.echo(f"Picture: {click.format_filename(picture)}", err=as_json)
@@ -91,10 +93,13 @@ def _show(
         click.echo(format_atmospheres(records))
     overview = folder.picture_for(file, "_atmospheres") if several and folder else None
     if overview and pictures:
-        from ctr_sbi.plots.comparison import comparison_figure
-        from ctr_sbi.plots.style import plot_style, save
+        from ctr_sbi.results.plots.comparison import comparison_figure
+        from ctr_sbi.results.plots.style import plot_style, save
+        from ctr_sbi.results.view import view_of
 
-        posteriors = {r["atmosphere"]: each for r, each in zip(records, results, strict=True)}
+        posteriors = {
+            r["atmosphere"]: view_of(each) for r, each in zip(records, results, strict=True)
+        }
         with plot_style():
             save(comparison_figure(posteriors, f"{Path(file).name}: five atmospheres"), overview)
         click.echo(f"Picture: {click.format_filename(overview)}", err=as_json)

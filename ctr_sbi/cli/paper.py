@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from ctr_sbi.cli.common import overwrite_option
-from ctr_sbi.errors import InputError
+from ctr_sbi.support.errors import InputError
 
 
 @click.command()
@@ -13,8 +13,8 @@ from ctr_sbi.errors import InputError
 @overwrite_option
 def paper(out: Path, overwrite: bool) -> None:
     """Remake the four computed figures of Stepan et al. (2018)."""
-    from ctr_sbi.plots.paper import FIGURES
-    from ctr_sbi.plots.style import plot_style, save
+    from ctr_sbi.results.plots.paper_figures import FIGURES
+    from ctr_sbi.results.plots.style import plot_style, save
 
     if not overwrite and (taken := [name for name in FIGURES if (out / name).exists()]):
         raise InputError(f"{out / taken[0]} exists. Choose another folder, or add --overwrite.")

@@ -9,10 +9,19 @@ import click
 
 import ctr_sbi
 from ctr_sbi.cli.common import SEED, choose_estimator, device_option, overwrite_option
-from ctr_sbi.errors import InputError
+from ctr_sbi.support import advice
+from ctr_sbi.support.errors import InputError
 
 _METHOD_OPTIONS = ("checkpoint", "method", "trust_simulator", "device")
-_UNUSED = ("a_range", "b_range", "model_grid", "uncorrected", "curve", "critical_field")
+_UNUSED = (
+    "a_range",
+    "b_range",
+    "field_range",
+    "model_grid",
+    "uncorrected",
+    "curve",
+    "critical_field",
+)
 
 
 def _several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
@@ -26,7 +35,9 @@ def _several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
 
 
 @click.command()
-@click.option("--checkpoint", metavar="NAME|PATH", help="clasp by default.")
+@click.option(
+    "--checkpoint", metavar="NAME|PATH", help=f"{advice.FOR_INDEPENDENT_PIXELS} by default."
+)
 @click.option("--method", type=click.Choice(["neural", "exact", "factorized"]))
 @click.option(
     "--trust-simulator", is_flag=True, help="Run the user code that the checkpoint names."
@@ -39,6 +50,8 @@ def _several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
 @_several("--line", str, "ly-alpha, mg-ii-k or ca-i-4227.")
 @_several("--psf-fwhm", float, "In arcsec, for correlated slits; 3 by default.")
 @_several("--pixel-scale", float, "In arcsec, for correlated slits; 1.11 by default.")
+@_several("--b-los-sigma", float, "The noise of B_LOS in gauss; 0 or none for no I and V.")
+@_several("--raster-step", float, "Arcsec between the slits; 0 for repeats, far apart by default.")
 @click.option("--a", type=float, help="With --field, the truth; by default it is from the prior.")
 @click.option("--field", type=float, metavar="GAUSS")
 @click.option("--observations", type=int, help="Simulated for each design; 250 by default.")
@@ -58,9 +71,9 @@ def plan(as_json: bool, out: Path | None, overwrite: bool, **options: Any) -> No
     for note in outcomes[0]["notes"]:
         click.echo(f"Note: {note}", err=as_json)
     if files:
-        from ctr_sbi.atomic import write_text
-        from ctr_sbi.plots.plans import plan_figure
-        from ctr_sbi.plots.style import plot_style, save
+        from ctr_sbi.results.plots.plans import plan_figure
+        from ctr_sbi.results.plots.style import plot_style, save
+        from ctr_sbi.support.atomic import write_text
 
         record = {"format_version": 1, "options": given | method, "designs": outcomes}
         write_text(files[0], json.dumps(record, indent=1) + "\n")
@@ -71,10 +84,19 @@ def plan(as_json: bool, out: Path | None, overwrite: bool, **options: Any) -> No
 
 def _ranked(outcomes: Sequence[Mapping[str, Any]]) -> str:
     names = list(outcomes[0]["width_90"])
-    rows = [[*outcomes[0]["design"], "bits", *(f"90 % width of {name}" for name in names)]]
+    rows = [
+        [*outcomes[0]["design"], "mu reached", "bits", *(f"90 % width of {name}" for name in names)]
+    ]
     for each in sorted(outcomes, key=lambda each: -each["information_bits"]):
         bits = f"{each['information_bits']:.2f} +- {each['information_bits_error']:.2f}"
         widths = (f"{each['width_90'][n]:.3g} +- {each['width_90_error'][n]:.1g}" for n in names)
-        rows.append([*map(str, each["design"].values()), bits, *widths])
+        rows.append(
+            [
+                *map(str, each["design"].values()),
+                "{:.2f} to {:.2f}".format(*each["mu_reached"]),
+                bits,
+                *widths,
+            ]
+        )
     sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, sizes)) for row in rows)

@@ -28,7 +28,10 @@ LEAST_CONTRACTION = 0.1
 
 @dataclass(frozen=True)
 class Result:
-    """One number against its threshold. `at_least` says that larger is better."""
+    """One number against its threshold. `at_least` says that larger is better.
+
+    For a check of coverage the number is the distance of `coverage` from `level`.
+    """
 
     check: str
     quantity: str
@@ -37,6 +40,8 @@ class Result:
     value: float
     threshold: float
     at_least: bool = False
+    coverage: float | None = None
+    level: float | None = None
 
     @property
     def passed(self) -> bool:
@@ -70,6 +75,16 @@ def contraction(trials: Trials) -> np.ndarray:
     return 1 - trials.draws.var(1) / trials.truth.var(0)
 
 
+def mean_contractions(trials: Trials) -> dict[str, float]:
+    return dict(zip(trials.box.names, contraction(trials).mean(0).tolist(), strict=True))
+
+
+def unconstrained(trials: Trials) -> list[str]:
+    """The parameters of interest of which the posteriors tell hardly more than the prior."""
+    shrunk = mean_contractions(trials)
+    return [name for name in trials.of_interest if not shrunk[name] >= LEAST_CONTRACTION]
+
+
 def run_checks(trials: Trials, groups: dict[str, np.ndarray]) -> list[Result]:
     risk = risk_per_test(trials, len(groups))
     results: list[Result] = []
@@ -84,9 +99,19 @@ def _calibration(trials: Trials, group: str, mask: np.ndarray, risk: float) -> I
     slits, allowance = int(mask.sum()), ALLOWANCE[group != ALL]
     for name, reached in credible_levels(trials).items():
         for level in LEVELS:
-            error = abs(float(np.mean(reached[mask] <= level)) - level)
+            held = float(np.mean(reached[mask] <= level))
             limit = float(coverage_band(level, slits, risk)) + allowance
-            yield Result("coverage", f"{name} at {level:.0%}", group, slits, error, limit)
+            yield Result(
+                "coverage",
+                f"{name} at {level:.0%}",
+                group,
+                slits,
+                abs(held - level),
+                limit,
+                False,
+                held,
+                level,
+            )
     limit = uniformity_band(slits, risk) + allowance
     uniform = [("ranks", *pair) for pair in zip(trials.box.names, trials.ranks.T, strict=True)]
     for check, name, ranks in [*uniform, ("tarp", "joint", trials.tarp_rank)]:
@@ -113,5 +138,14 @@ def _recovery(trials: Trials, group: str, mask: np.ndarray, risk: float) -> Iter
     least = LEAST_GAIN if group == ALL else -noise
     yield Result("recovery", "information gain", group, slits, float(gain.mean()), least, True)
     if group == ALL:
-        best = float(contraction(trials).mean(0).max())
-        yield Result("recovery", "best contraction", group, slits, best, LEAST_CONTRACTION, True)
+        shrunk = mean_contractions(trials)
+        best, names = max(shrunk[x] for x in trials.of_interest[:2]), trials.of_interest[:2]
+        yield Result(
+            "recovery",
+            f"best contraction of {' and '.join(names)}",
+            group,
+            slits,
+            best,
+            LEAST_CONTRACTION,
+            True,
+        )

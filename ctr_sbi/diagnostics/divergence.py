@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.posterior.posterior import Posterior
 
 
 class Divergence(NamedTuple):

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from ctr_sbi.diagnostics import checks
 from ctr_sbi.diagnostics.checks import Result
 from ctr_sbi.diagnostics.trials import Comparison, Trials
-from ctr_sbi.plots.regions import draw_regions
-from ctr_sbi.plots.style import ACCENT, BAND, BLUE, literal, panels
+from ctr_sbi.results.plots.regions import draw_regions
+from ctr_sbi.results.plots.style import ACCENT, BAND, BLUE, literal, panels
 
 _LEVELS = np.linspace(0, 1, 101)
 

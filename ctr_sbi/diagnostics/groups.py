@@ -15,7 +15,7 @@ ALL = "all slits"
 _FEWEST = 20
 _SETTINGS = ("pixels", "sigma", "mean mu")
 _REGION_PARAMETERS = 3
-_SLIT_COUNTS = np.array(["one slit", "2 to 4 slits", "5 to 8 slits"])
+_SLIT_COUNTS = np.array(["one slit", "2 to 4 slits", "5 to 8 slits", "more than 8 slits"])
 
 
 def make_groups(trials: Trials) -> dict[str, np.ndarray]:
@@ -23,12 +23,13 @@ def make_groups(trials: Trials) -> dict[str, np.ndarray]:
     groups = {ALL: np.ones(len(trials.truth), dtype=bool)}
     settings = dict(zip(_SETTINGS, trials.setting.T, strict=True)) | trials.circumstances
     for name, values in settings.items():
-        if name not in ("line", "slits"):
+        if name not in ("line", "slits", "channels"):
             groups |= _bins(name, values, np.unique(np.quantile(values, [0, 1 / 3, 2 / 3, 1])))
         elif len(kinds := np.unique(values)) > 1:
-            labels = values if name == "line" else _SLIT_COUNTS[np.searchsorted([1, 4], values)]
+            labels = values if name != "slits" else _SLIT_COUNTS[np.searchsorted([1, 4, 8], values)]
             groups |= {
-                str(label): labels == label for label in (kinds if name == "line" else _SLIT_COUNTS)
+                str(label): labels == label
+                for label in (kinds if name != "slits" else _SLIT_COUNTS)
             }
     thirds = torch.linspace(0, 1, 4, dtype=torch.float64)[:, None].expand(-1, len(trials.box))
     estimates = np.median(trials.draws, 1)

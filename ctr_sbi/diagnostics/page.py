@@ -1,18 +1,13 @@
 """The report as one self-contained HTML page."""
 
-import base64
-import io
 from collections.abc import Mapping
-from importlib import resources
 from typing import Any
-
-import jinja2
-from matplotlib.figure import Figure
 
 from ctr_sbi.diagnostics import checks, classifier, figures
 from ctr_sbi.diagnostics.checks import Result
 from ctr_sbi.diagnostics.trials import Trials
-from ctr_sbi.plots.style import plot_style
+from ctr_sbi.results.plots.style import encoded, plot_style
+from ctr_sbi.results.result_page import filled
 
 _BAND = (
     f"the sampling band plus {checks.ALLOWANCE[0]} for all slits, or plus {checks.ALLOWANCE[1]} "
@@ -55,8 +50,9 @@ SECTIONS = {
         "Recovery and contraction",
         "Points near the diagonal mean that the data are used; a flat cloud is the prior returned.",
         f"The mean of ln(posterior / prior) at the truth is at least {checks.LEAST_GAIN} nat, and "
-        "not clearly negative in any group; some parameter loses at least "
-        f"{checks.LEAST_CONTRACTION:.0%} of its prior variance.",
+        "not clearly negative in any group; one of the first two parameters that are no nuisances "
+        f"loses at least {checks.LEAST_CONTRACTION:.0%} of its prior variance. The verdict names "
+        "each parameter of interest that loses less.",
     ),
 }
 
@@ -74,7 +70,7 @@ def render(record: Mapping[str, Any], trials: Trials, results: list[Result], ris
         if by_check["exact"]:
             pictures["exact"] = [figures.against_exact(trials), figures.side_by_side(trials.worst)]
         curve = (
-            _encoded(figures.learning_curve(record["history"]))
+            encoded(figures.learning_curve(record["history"]))
             if len(record["history"]) > 1
             else None
         )
@@ -82,20 +78,11 @@ def render(record: Mapping[str, Any], trials: Trials, results: list[Result], ris
             {
                 "texts": SECTIONS[name],
                 "passed": all(result.passed for result in rows),
-                "pictures": [_encoded(figure) for figure in pictures[name]],
+                "pictures": [encoded(figure) for figure in pictures[name]],
                 "results": rows,
             }
             for name, rows in by_check.items()
             if rows
         ]
-    template = (resources.files(__package__) / "report.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    return environment.from_string(template).render(
-        record, sections=sections, learning_curve=curve, has_exact=bool(by_check["exact"])
-    )
-
-
-def _encoded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return base64.b64encode(buffer.getvalue()).decode()
+    more = {"sections": sections, "learning_curve": curve, "has_exact": bool(by_check["exact"])}
+    return filled("ctr_sbi.diagnostics", "report.html", {**record, **more})

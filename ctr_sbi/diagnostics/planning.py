@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from ctr_sbi.environment import single_precision
-from ctr_sbi.errors import InputError, positive
-from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.posterior import Posterior
-from ctr_sbi.neural.estimator import load
+from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.estimators.neural.trained import load
 from ctr_sbi.observing.setups import Setups
-from ctr_sbi.progress import progress
+from ctr_sbi.observing.slit import Slit, join
+from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.simulators import Line
-from ctr_sbi.simulators.line import as_line
+from ctr_sbi.simulators.physics.line import as_line
+from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
 from ctr_sbi.simulators.protocol import traits_of
-from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
-from ctr_sbi.slit import Slit, join
+from ctr_sbi.support import advice
+from ctr_sbi.support.environment import single_precision
+from ctr_sbi.support.errors import InputError, positive
+from ctr_sbi.support.progress import progress
 
 Design = dict[str, Any]
 # Simulated slits are held in memory for this many observations at a time.
@@ -28,7 +29,7 @@ _A_BATCH = 50
 
 @single_precision
 def plan(
-    estimator: Estimator | str = "clasp",
+    estimator: Estimator | str = advice.FOR_INDEPENDENT_PIXELS,
     *,
     pixels: Any = 200,
     sigma: Any = 0.05,
@@ -37,6 +38,8 @@ def plan(
     line: Any = None,
     psf_fwhm: Any = None,
     pixel_scale: Any = None,
+    b_los_sigma: Any = None,
+    raster_step: Any = None,
     a: float | None = None,
     field: float | None = None,
     observations: int = 250,
@@ -46,13 +49,16 @@ def plan(
 
     Args:
         estimator: An estimator, or the name or path of a checkpoint.
-        pixels: Of each slit. This and the next six are one value or a list.
+        pixels: Of each slit. This and the next eight are one value or a list.
         sigma: The noise in percent.
-        mu_range: The two ends of a slit, between which mu runs evenly.
+        mu_range: The two ends of a slit, between which mu runs evenly. For a network of real
+            slits it is straight on the sky, and radial from the lower mu if it is too short.
         slits: How many slits are inferred jointly.
         line: By default the estimator's first.
         psf_fwhm: In arcsec, for correlated slits; 3 by default.
         pixel_scale: In arcsec, for correlated slits; 1.11 by default.
+        b_los_sigma: The noise of B_LOS in gauss a pixel. Without it, or for 0, I and V are unused.
+        raster_step: Arcsec between the slits; 0 for repeats. By default they lie far apart.
         a: With `field`, the truth. By default it is drawn from the prior.
         field: The true mean field in gauss.
         observations: How many to simulate for each design.
@@ -83,10 +89,18 @@ def plan(
         "line": _listed(line or as_line(own).name),
     }
     if method.domain.correlated:
-        choices["psf_fwhm"] = _listed(CLASP_PSF_FWHM if psf_fwhm is None else psf_fwhm)
-        choices["pixel_scale"] = _listed(CLASP_PIXEL_SCALE if pixel_scale is None else pixel_scale)
+        choices["psf_fwhm"] = _listed(DEFAULT_PSF_FWHM if psf_fwhm is None else psf_fwhm)
+        choices["pixel_scale"] = _listed(
+            DEFAULT_PIXEL_SCALE if pixel_scale is None else pixel_scale
+        )
     elif psf_fwhm is not None or pixel_scale is not None:
-        raise InputError(f"{method.name} knows no PSF or pixel scale. Use --checkpoint real-slit.")
+        raise InputError(f"{method.name} knows no PSF or pixel scale. {advice.USE_REAL_SLIT}")
+    for name, values in (("b_los_sigma", b_los_sigma), ("raster_step", raster_step)):
+        if values is None:
+            continue
+        if name not in traits_of(method.simulator).instrument or "b_los" not in method.channels:
+            raise InputError(f"{method.name} knows no {name}. {advice.USE_REAL_SLIT}")
+        choices[name] = _listed(values)
     designs = [
         dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())
     ]
@@ -108,12 +122,33 @@ def _line(method: Estimator, design: Design) -> Line:
     return own[0] if own else as_line(line)
 
 
+def _mu(method: Estimator, design: Design) -> np.ndarray:
+    (first, last), along = design["mu_range"], np.linspace(0, 1, design["pixels"])
+    if method.domain.psf_pixels is None or not 0 <= min(first, last) <= max(first, last) <= 1:
+        return first + (last - first) * along
+    # A straight line on the disk from the outer end, turned so that it ends at the inner one.
+    outer, inner = (math.sqrt(1 - mu**2) for mu in sorted((first, last)))
+    length = max(design["pixel_scale"] * (design["pixels"] - 1) / SOLAR_RADIUS, 1e-9)
+    inward = min((outer**2 + length**2 - inner**2) / max(2 * outer * length, 1e-12), 1)
+    squared = outer**2 + (length * along) ** 2 - 2 * outer * length * along * inward
+    return np.sqrt((1 - squared).clip(0, 1))
+
+
 def _check(method: Estimator, design: Design, a: float | None, field: float | None) -> None:
     if not all(isinstance(design[key], int) and design[key] > 0 for key in ("pixels", "slits")):
         raise InputError("--pixels and --slits must be whole numbers, 1 or more.")
     line, scale = _line(method, design), positive("--pixel-scale", design.get("pixel_scale"))
     method.model_for(line)
-    mu = np.linspace(design["mu_range"][0], design["mu_range"][1], design["pixels"])
+    if method.domain.correlated and design["slits"] > method.most_slits:
+        raise InputError(f"{method.name} takes at most {method.most_slits} slits at once.")
+    if not 0 <= (design.get("raster_step") or 0) < math.inf:
+        raise InputError("--raster-step must be a number of arcsec, 0 or more.")
+    least, most = method.domain.b_los_sigma or (0, 0)
+    if design.get("b_los_sigma") and not least <= design["b_los_sigma"] <= most:
+        raise InputError(
+            f"--b-los-sigma is outside the range of {method.name}, {least:g} to {most:g} G."
+        )
+    mu = _mu(method, design)
     position = None if scale is None else scale * np.arange(len(mu))
     slit = Slit(
         mu, 0 * mu, 0 * mu, design["sigma"], position, psf_fwhm=design.get("psf_fwhm"), line=line
@@ -138,15 +173,19 @@ def _posteriors(
         design["slits"],
         torch.Generator().manual_seed(seed),
     )
+    method = method.in_line(line)
     truths, model = method.prior.sample(count, generator), method.model_for(line)
     assert model is not None
     if a is not None and field is not None:
         truths[:, :2] = torch.tensor([a, line.b(field)])
-    instrument = {key: design[key] for key in ("psf_fwhm", "pixel_scale") if key in design}
+    instrument: dict[str, Any] = {
+        key: design[key] for key in ("psf_fwhm", "pixel_scale", "raster_step") if key in design
+    }
     for part in truths.split(_A_BATCH):
         theta = part.repeat_interleave(group, 0)
-        low, high = design["mu_range"]
-        mu = torch.linspace(low, high, design["pixels"]).expand(len(theta), -1)
+        mu = torch.from_numpy(_mu(method, design)).float().expand(len(theta), -1)
+        if design.get("b_los_sigma"):
+            instrument["b_los_sigma"] = torch.full_like(mu, design["b_los_sigma"])
         setups = Setups(
             mu, torch.full_like(mu, design["sigma"]), instrument | {"line": line, "group": group}
         )
@@ -166,6 +205,7 @@ def _outcome(method: Estimator, design: Design, posteriors: Iterable[Posterior])
         "information_bits_error": error[0],
         "width_90": dict(zip(names, mean[1:], strict=True)),
         "width_90_error": dict(zip(names, error[1:], strict=True)),
+        "mu_reached": [float(end(_mu(method, design))) for end in (np.min, np.max)],
         "notes": [] if method.domain.correlated else [flatters],
     }
 
@@ -176,9 +216,12 @@ def _information_and_widths(posterior: Posterior) -> list[float]:
         mass, *edges = posterior.density.plane()
     prior, cells = posterior.prior, np.outer(*map(np.diff, edges))
     density: Any = 1 / float((prior.box.high - prior.box.low)[:2].prod())
-    if prior.factors:
+    if prior.factors and len(prior.box) == 2:
         centres = torch.cartesian_prod(*(torch.tensor(e[1:] + e[:-1]) / 2 for e in edges))
         density = prior.log_prob(centres).exp().view(cells.shape).numpy()
+    elif prior.factors:
+        shares = (np.diff([prior.mass_below(n, x) for x in edges[n]]) for n in (0, 1))
+        density = np.outer(*shares).clip(1e-300) / cells
     used = mass > 1e-12
     bits = mass[used] @ np.log2(mass[used] / (cells * density)[used])
     ends = (np.interp([0.05, 0.95], [0, *mass.sum(1 - n).cumsum()], edges[n]) for n in (0, 1))

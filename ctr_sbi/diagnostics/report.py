@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.atomic import write_text
-from ctr_sbi.cells import Shown
 from ctr_sbi.diagnostics import checks, page
 from ctr_sbi.diagnostics.classifier import local_test
 from ctr_sbi.diagnostics.groups import ALL, make_groups
 from ctr_sbi.diagnostics.trials import Trials, run_trials
-from ctr_sbi.environment import single_precision
-from ctr_sbi.errors import InputError
-from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.output.record import line_record
-from ctr_sbi.parameters.box import MOST_GRID_PARAMETERS
+from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
+from ctr_sbi.results.record import line_record
 from ctr_sbi.simulators.protocol import traits_of
-from ctr_sbi.version import __version__
+from ctr_sbi.support.atomic import write_text
+from ctr_sbi.support.environment import single_precision
+from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.notebook import Shown
+from ctr_sbi.support.version import __version__
 
 FORMAT_VERSION = 1
 # (full, quick), by what one posterior costs.
@@ -66,7 +66,7 @@ def diagnose(
     True
     """
     if not isinstance(estimator, Estimator):
-        raise InputError(f"diagnose needs an estimator, such as load('clasp'), not {estimator!r}.")
+        raise InputError(f"diagnose needs an estimator, such as load() gives, not {estimator!r}.")
     if estimator.simulator is None:
         raise InputError(
             f"Diagnosing {estimator.name} runs the simulator code that the checkpoint names. "
@@ -81,7 +81,7 @@ def diagnose(
     results = checks.run_checks(trials, groups) + local_test(trials, groups, seed)
     passed, verdict = (
         all(result.passed for result in results),
-        _verdict(results, slits, quick, _advice(estimator)),
+        _verdict(results, slits, quick, _advice(estimator), checks.unconstrained(trials)),
     )
     lines = traits_of(estimator.simulator).lines
     record = {
@@ -101,6 +101,8 @@ def diagnose(
             name: {str(level): float(np.mean(reached <= level)) for level in checks.LEVELS}
             for name, reached in checks.credible_levels(trials).items()
         },
+        "contraction": checks.mean_contractions(trials),
+        "unconstrained": checks.unconstrained(trials),
         "groups": {group: _group_record(trials, mask) for group, mask in groups.items()},
         "history": getattr(estimator, "metadata", {}).get("history", []),
         "results": [asdict(result) | {"passed": result.passed} for result in results],
@@ -109,7 +111,7 @@ def diagnose(
         html = page.render(record, trials, results, checks.risk_per_test(trials, len(groups)))
         _keep_earlier(Path(out))
         write_text(Path(out) / "report.json", json.dumps(record, indent=1, allow_nan=False) + "\n")
-        write_text(Path(out) / "report.html", html + "\n")
+        write_text(Path(out) / "report.html", html)
     return Report(passed, verdict, record)
 
 
@@ -125,20 +127,24 @@ def _group_record(trials: Trials, mask: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _verdict(results: list[checks.Result], slits: int, quick: bool, advice: str) -> str:
+def _verdict(
+    results: list[checks.Result], slits: int, quick: bool, advice: str, unconstrained: list[str]
+) -> str:
+    blind = f" Not constrained: {', '.join(unconstrained)}." * bool(unconstrained)
     failures = [result for result in results if not result.passed]
     if not failures:
         caveat = " A quick run finds only large faults: run the full one before you publish."
         return (
-            f"Passed. On {slits} simulated slits the posteriors were calibrated and informative, "
-            f"overall and in every group.{caveat * quick}"
+            f"Passed. On {slits} simulated slits the posteriors were calibrated"
+            f"{' and informative' * (not blind)}, overall and in every group."
+            f"{blind}{caveat * quick}"
         )
     titles = dict.fromkeys(page.SECTIONS[result.check][0] for result in failures)
     groups = list(dict.fromkeys(result.group for result in failures))
     where = "over all slits" if ALL in groups else f"for {', '.join(groups[:4])}"
     return (
         f"Failed {where}: do not trust these posteriors{'' if ALL in groups else ' there'}. "
-        f"The checks that failed: {'; '.join(titles)}. {advice}"
+        f"The checks that failed: {'; '.join(titles)}.{blind} {advice}"
     )
 
 

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +10,16 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.diagnostics.divergence import Divergence, divergence
-from ctr_sbi.exact.estimator import reference_for
-from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.inference.posterior import Posterior
+from ctr_sbi.estimators.exact.exact_likelihood import reference_for
+from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.parameters.box import Box
-from ctr_sbi.progress import progress
+from ctr_sbi.posterior.parameters.box import Box
+from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.support.progress import progress
 
 DRAWS = 255
-CIRCUMSTANCES = ("line", "slits", "PSF in pixels", "arcsec a pixel")
+CIRCUMSTANCES = ("line", "slits", "channels", "PSF in pixels", "arcsec a pixel")
 _WORST_KEPT = 4
 _LOWEST_GAIN = -50.0
 
@@ -52,7 +54,9 @@ class Trials:
     """(E, 3) for the first E slits, with the fields of `Divergence`."""
     worst: list[Comparison]
     circumstances: dict[str, np.ndarray]
-    """For correlated slits, (S,) for each of CIRCUMSTANCES."""
+    """(S,) for each of CIRCUMSTANCES; for independent pixels only the line."""
+    of_interest: Sequence[str]
+    """The parameters that are no nuisances."""
 
 
 def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Trials:
@@ -78,7 +82,10 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
         if estimator.domain.correlated:
             lattice = on_lattice(slit)
             instrument = [lattice.psf_fwhm / lattice.pixel_scale, lattice.pixel_scale]
-            circumstances.append([slit.line.name, len(observed), *instrument])
+            used = "channels " + ", ".join(posterior.channels)
+            circumstances.append([slit.line.name, len(observed), used, *instrument])
+        else:
+            circumstances.append([slit.line.name])
         columns["ranks"].append(_rank(draws, truth, generator).tolist())
         columns["joint_rank"].append(float(_rank(-log_probs[1:], -log_probs[0], generator)))
         columns["tarp_rank"].append(float(_rank(nearness[1:], nearness[0], generator)))
@@ -92,7 +99,11 @@ def run_trials(estimator: Estimator, slits: int, compared: int, seed: int) -> Tr
     arrays = {name: np.array(values) for name, values in columns.items()}
     kinds = dict(zip(CIRCUMSTANCES, map(np.array, zip(*circumstances, strict=True)), strict=False))
     kl = np.array(divergences).reshape(-1, 3)
-    return Trials(box, **arrays, divergences=kl, worst=worst, circumstances=kinds)
+    traits = traits_of(estimator.simulator)
+    wanted = [name for name in box.names if not traits.parameter(name).nuisance] or box.names
+    return Trials(
+        box, **arrays, divergences=kl, worst=worst, circumstances=kinds, of_interest=wanted
+    )
 
 
 def _rank(draws: Tensor, truth: Tensor, generator: torch.Generator) -> Tensor:

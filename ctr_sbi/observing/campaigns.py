@@ -1,29 +1,69 @@
-"""Random observing campaigns: groups of straight slits, each with its own instrument and line."""
+"""Random observing campaigns: groups of straight slits, each with its own instrument and line.
 
-from collections.abc import Iterator
-from typing import Any
+`first` (S,) is always the number of the first slit of each slit's group.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import chords, mu_ends, present_pixels, slit_sigma
-from ctr_sbi.parameters.box import Box
-from ctr_sbi.simulators.draws import log_uniform, shared, uniform
-from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
-from ctr_sbi.slit import Slit
+from ctr_sbi.observing.setups import Setups, chords, mu_ends, present_pixels, slit_sigma
+from ctr_sbi.observing.slit_batch import SlitBatch
+from ctr_sbi.simulators import Simulator, Traits
+from ctr_sbi.simulators.draws import log_uniform, normal, shared, uniform
+from ctr_sbi.simulators.physics.hanle import sine
+from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
+from ctr_sbi.simulators.protocol import traits_of
 
-# The share of the instruments that are within a tenth of CLASP's.
-_LIKE_CLASP = 0.3
+# The share of the instruments that are within a tenth of the default one.
+_LIKE_DEFAULT = 0.25
 # The shares of slits at one mu, along the limb, and on an even ramp in mu. The rest are chords.
 _ALONG_LIMB, _RAMPS = 0.17, 0.1
 # How often the slits of a group have the same instrument, pointing and noise.
 _SAME_INSTRUMENT, _SAME_POINTING, _SAME_NOISE = 0.85, 0.5, 0.7
 # The share of slits that are shorter than the others of their batch.
 _SHORTENED = 0.25
-MOST_SLITS = 8
-# In a report: the share of observations with several slits, and how many have one pixel count.
-_SEVERAL, _A_BATCH = 0.3, 6
+# The shares of groups that repeat one place and that are rasters, and a raster's step in arcsec.
+_REPEATS, _RASTERS, _STEPS = 0.17, 0.38, (0.1, 10.0)
+# The share of those that pass over a few places several times.
+_CYCLES = 0.15
+# The shares of groups with neither I nor V, with I alone and with V alone; and of single slits
+# that lack what their group has.
+_NEITHER, _ONLY_I, _ONLY_V, _LACKING = 0.3, 0.06, 0.1, 0.03
+OPTIONAL_CHANNELS = ("intensity", "b_los")
+
+
+class Pointings(NamedTuple):
+    """mu (S, N), and (S,) in arcsec: the PSF, the pixels, and the offsets of `TwoStage.sun`."""
+
+    mu: Tensor
+    psf_fwhm: Tensor
+    pixel_scale: Tensor
+    offset: Tensor
+
+
+class Exposures(NamedTuple):
+    """sigma, the present pixels, and `noise` (keywords for the simulator), all (S, N); and (S,)
+    the number of each slit's line and whether it has each optional channel."""
+
+    sigma: Tensor
+    present: Tensor
+    noise: dict[str, Tensor]
+    line: Tensor
+    has: dict[str, Tensor]
+
+    def batch(self, pointings: Pointings, simulated: dict[str, Tensor]) -> SlitBatch:
+        values = {name: each.float() for name, each in simulated.items()}
+        values = (self.noise if "b_los" in values else {}) | values
+        always = torch.ones_like(self.line, dtype=torch.bool)
+        has = {name: self.has.get(name, always) for name in values if name not in ("q", "u")}
+        values |= {"mu": pointings.mu, "sigma": self.sigma}
+        instrument = (pointings.psf_fwhm, pointings.pixel_scale)
+        return SlitBatch(values, has, self.present, *instrument, self.line)
 
 
 def draw_length(domain: Domain, generator: torch.Generator) -> int:
@@ -33,38 +73,86 @@ def draw_length(domain: Domain, generator: torch.Generator) -> int:
     return int(min(float(draw(generator, within=(low, high + 1))), high))
 
 
+def groups_of(sizes: Sequence[int], device: torch.device) -> Tensor:
+    """`first` for groups of these sizes."""
+    counts = torch.tensor(sizes, device=device)
+    return (counts.cumsum(0) - counts).repeat_interleave(counts)
+
+
+def draw_steps(count: int, generator: torch.Generator) -> Tensor:
+    """Arcsec between the slits of a group: 0 for repeats, and infinite for unrelated places."""
+    kind, step = uniform(generator, count), log_uniform(generator, count, within=_STEPS)
+    return (step * (kind > _REPEATS)).masked_fill(kind > _REPEATS + _RASTERS, math.inf)
+
+
+def draw_offsets(first: Tensor, generator: torch.Generator) -> Tensor:
+    number = torch.arange(len(first), device=first.device) - first
+    step = draw_steps(len(first), generator)[first]
+    cycles, period = uniform(generator, 2, len(first))[:, first]
+    number = number.where(cycles > _CYCLES, number % (2 + 4 * period).long())
+    return (step * number).where(step.isfinite(), math.inf)
+
+
+def shared_parameters(
+    simulator: Simulator, theta: Tensor, first: Tensor, offset: Tensor, generator: torch.Generator
+) -> Tensor:
+    """theta (S, D) for groups. Slits that overlap on the Sun share all of it."""
+    traits, common = traits_of(simulator), theta[first]
+    for column, name in enumerate(simulator.parameter_names):
+        if (chance := traits.parameter(name).shared) < 1:
+            mixed = shared(theta[:, column], first, chance, generator)
+            common[:, column] = common[:, column].where(offset.isfinite(), mixed)
+    return common
+
+
 def draw_pointings(
-    domain: Domain, first: Tensor, pixels: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """mu (S, N), and the PSF width and pixel scale (S,), for slits in the groups `first`."""
+    domain: Domain,
+    first: Tensor,
+    offset: Tensor,
+    pixels: int,
+    generator: torch.Generator,
+    *,
+    one_instrument: bool = False,
+) -> Pointings:
+    slits, overlapping = len(first), offset.isfinite()[:, None]
+    instrument = _instruments(domain, slits, generator)
+    instrument = instrument[first].where(
+        overlapping, shared(instrument, first, _SAME_INSTRUMENT, generator)
+    )
+    psf_fwhm, scale = (instrument[:1].expand(slits, -1) if one_instrument else instrument).T
+    along = torch.linspace(0, 1, pixels, device=generator.device)
+    kind = uniform(generator, slits, 1)
+    mu = chords(along, pixels * scale[:, None], slits, generator)
+    mu = torch.lerp(*mu_ends(domain.mu, slits, generator), along).where(kind < _RAMPS, mu)
+    mu = uniform(generator, slits, 1, within=domain.mu).where(kind > 1 - _ALONG_LIMB, mu)
+    mu = torch.where(mu[:, :1] > mu[:, -1:], mu.flip(1), mu)
+    # A raster moves towards the limb or away from it, most of all if its slit lies along it.
+    outward = normal(generator, slits, 1) * (0.1 + 0.4 * (kind > 1 - _ALONG_LIMB))
+    shift = outward[first].clamp(-1, 1) * offset.nan_to_num(posinf=0)[:, None] / SOLAR_RADIUS
+    moved = sine((sine(mu[first]) + shift).clamp(-0.9995, 0.9995)).where(shift != 0, mu[first])
+    mu = moved.where(overlapping, shared(mu, first, _SAME_POINTING, generator))
+    return Pointings(mu.clamp(*domain.mu), psf_fwhm, scale, offset)
+
+
+def _instruments(domain: Domain, slits: int, generator: torch.Generator) -> Tensor:
+    """(S, 2): the PSF's width and the pixel scale."""
     assert domain.psf_fwhm and domain.pixel_scale and domain.psf_pixels
-    slits = len(first)
     scale = log_uniform(generator, slits, within=domain.pixel_scale)
     # Most instruments sample their PSF with two pixels or more, but a binned slit has none left.
     blur = (1.05 * uniform(generator, slits).sqrt() - 0.05).clamp_min(0)
     blur = blur.where(uniform(generator, slits) < 0.7, uniform(generator, slits) ** 2)
     sharpest, widest = blur.new_tensor(domain.psf_pixels)
     instrument = torch.stack([scale * sharpest.lerp(widest, blur), scale])
-    clasp = scale.new_tensor([[CLASP_PSF_FWHM], [CLASP_PIXEL_SCALE]])
-    clasp = clasp * uniform(generator, 2, slits, within=(0.9, 1.1))
-    instrument = clasp.where(uniform(generator, slits) < _LIKE_CLASP, instrument)
-    psf_fwhm, scale = shared(instrument.T, first, _SAME_INSTRUMENT, generator).T
+    default = scale.new_tensor([[DEFAULT_PSF_FWHM], [DEFAULT_PIXEL_SCALE]])
+    default = default * uniform(generator, 2, slits, within=(0.9, 1.1))
+    psf_fwhm, scale = default.where(uniform(generator, slits) < _LIKE_DEFAULT, instrument)
     scale = scale.clamp(*domain.pixel_scale)
-    psf_fwhm = psf_fwhm.minimum(domain.psf_pixels[1] * scale).clamp(*domain.psf_fwhm)
-
-    along = torch.linspace(0, 1, pixels, device=generator.device)
-    kind = uniform(generator, slits, 1)
-    mu = chords(along, pixels * scale[:, None], slits, generator)
-    mu = torch.lerp(*mu_ends(domain.mu, slits, generator), along).where(kind < _RAMPS, mu)
-    mu = uniform(generator, slits, 1, within=domain.mu).where(kind > 1 - _ALONG_LIMB, mu)
-    mu = torch.where(mu[:, :1] > mu[:, -1:], mu.flip(1), mu).clamp(*domain.mu)
-    return shared(mu, first, _SAME_POINTING, generator), psf_fwhm, scale
+    return torch.stack([psf_fwhm.minimum(widest * scale).clamp(*domain.psf_fwhm), scale], 1)
 
 
 def draw_exposures(
-    domain: Domain, first: Tensor, pixels: int, lines: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """sigma and the mask of present pixels, each (S, N), and the number of each slit's line."""
+    domain: Domain, traits: Traits, first: Tensor, pixels: int, generator: torch.Generator
+) -> Exposures:
     slits = len(first)
     sigma = shared(slit_sigma(domain, slits, pixels, generator), first, _SAME_NOISE, generator)
     along = torch.linspace(0, 1, pixels, device=generator.device)
@@ -74,33 +162,49 @@ def draw_exposures(
         (uniform(generator, slits, 1) < _SHORTENED) & (first.bincount()[first, None] > 1), 1
     )
     present = present_pixels(along / end, slits, generator) & (along <= end)
-    # The power favours the first line a little: of three, it gets two slits in five.
-    line = ((lines - 1e-3) * uniform(generator, slits) ** 1.2).long()[first]
-    return sigma, present, line
+    line = ((max(len(traits.lines), 1) - 1e-3) * uniform(generator, slits)).long()[first]
+    noise = {}
+    if domain.b_los_sigma and "b_los_sigma" in traits.instrument:
+        level = log_uniform(generator, slits, 1, within=domain.b_los_sigma)
+        # The same photons give both, so the two vary together along a slit and within a group.
+        noise["b_los_sigma"] = level[first] * sigma / sigma[first].mean(1, keepdim=True)
+        noise["b_los_sigma"] = noise["b_los_sigma"].clamp(*domain.b_los_sigma)
+    kind, kept = uniform(generator, slits)[first], uniform(generator, 2, slits) > _LACKING
+    with_v = kept[0] & (kind > _NEITHER + _ONLY_I)
+    with_i = kept[1] & (kind > _NEITHER) & (kind < 1 - _ONLY_V)
+    has = {"intensity": with_i, "b_los": with_v, "b_los_sigma": with_v}
+    return Exposures(sigma, present, noise, line, has)
 
 
-def simulated_campaigns(
-    simulator: Any, box: Box, domain: Domain, count: int, generator: torch.Generator
-) -> Iterator[tuple[Tensor, list[Slit]]]:
-    """Fresh observations of one to MOST_SLITS slits, each with the true theta of its first."""
-    for start in range(0, count, _A_BATCH):
-        batch = min(_A_BATCH, count - start)
-        sizes = uniform(generator, batch, within=(2, MOST_SLITS + 0.999)).long()
-        sizes = sizes.where(uniform(generator, batch) < _SEVERAL, 1)
-        starts = sizes.cumsum(0) - sizes
-        first, pixels = starts.repeat_interleave(sizes), draw_length(domain, generator)
-        theta = simulator.share_parameters(box.sample(len(first), generator), first, generator)
-        mu, psf_fwhm, scale = draw_pointings(domain, first, pixels, generator)
-        sun = simulator.sun(theta, mu, psf_fwhm, scale, first, generator)
-        sigma, present, line = draw_exposures(
-            domain, first, pixels, len(simulator.lines), generator
-        )
-        q, u = simulator.observe(sun, theta, sigma, line, first, generator)
-        position = scale.double()[:, None] * torch.arange(pixels)
-        columns = zip(mu, q, u, sigma, position, strict=True)
-        slits = [
-            Slit(*each, psf_fwhm=psf_fwhm[n], line=simulator.lines[line[n]])[present[n]]
-            for n, each in enumerate(columns)
-        ]
-        for leader, size in zip(starts.tolist(), sizes.tolist(), strict=True):
-            yield theta[leader], slits[leader : leader + size]
+def simulate_groups(
+    simulator: Simulator,
+    theta: Tensor,
+    size: int,
+    domain: Domain,
+    pixels: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, SlitBatch]:
+    """Groups of `size` slits by one call of `simulate`, so with one instrument, line and step.
+
+    theta (S, D) has a row for each slit. It is returned as the groups share it.
+    """
+    traits, first = traits_of(simulator), groups_of([size] * (len(theta) // size), theta.device)
+    step = float(draw_steps(1, generator)) if "raster_step" in traits.instrument else math.inf
+    offset = (step * (torch.arange(len(first), device=first.device) - first)).nan_to_num(
+        math.inf, math.inf
+    )
+    theta = shared_parameters(simulator, theta, first, offset, generator)
+    pointings = draw_pointings(domain, first, offset, pixels, generator, one_instrument=True)
+    exposures = draw_exposures(domain, traits, first, pixels, generator)
+    exposures = exposures._replace(line=exposures.line[:1].expand(len(first)))
+    instrument = exposures.noise | {
+        "psf_fwhm": float(pointings.psf_fwhm[0]),
+        "pixel_scale": float(pointings.pixel_scale[0]),
+        "line": traits.lines[int(exposures.line[0])] if traits.lines else None,
+        "group": size,
+        "raster_step": step if step < math.inf else None,
+    }
+    simulated = Setups(pointings.mu, exposures.sigma, instrument).channels(
+        simulator, theta, generator
+    )
+    return theta, exposures.batch(pointings, simulated)

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass, replace
 
-from ctr_sbi.errors import InputError
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.slit import Slit
+from ctr_sbi.observing.slit import Slit
+from ctr_sbi.support.errors import InputError
 
 MOST_MISSING = 0.3
-_LEAST = {"pixels": 1, "sigma": 1e-4, "pixel_scale": 1e-3}
+_LEAST = {"pixels": 1, "sigma": 1e-4, "pixel_scale": 1e-3, "b_los_sigma": 1e-3}
 Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Domain:
-    """Ranges of pixel count, sigma and mu; for correlated slits also of the instrument."""
+    """Ranges of pixel count, sigma and mu; for correlated slits also of the instrument and V."""
 
     pixels: Range
     sigma: Range
@@ -21,6 +21,7 @@ class Domain:
     psf_fwhm: Range | None = None
     pixel_scale: Range | None = None
     psf_pixels: Range | None = None
+    b_los_sigma: Range | None = None
 
     def __post_init__(self) -> None:
         for name, ends in vars(self).items():

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctr_sbi.errors import InputError
-from ctr_sbi.simulators.structured import CLASP_PSF_FWHM
-from ctr_sbi.slit import Slit
+from ctr_sbi.observing.slit import Slit
+from ctr_sbi.simulators.physics.optics import DEFAULT_PSF_FWHM
+from ctr_sbi.support.errors import InputError
 
 _WIDEST_PSF = 20
 
@@ -28,7 +28,7 @@ class Lattice:
         return torch.zeros_like(self.mu).index_copy_(0, self.index, values.float())
 
 
-def on_lattice(slit: Slit) -> Lattice:
+def on_lattice(slit: Slit, *, ignore_psf: bool = False) -> Lattice:
     """The last few are remembered, since several steps ask for the lattice of one slit."""
     if slit.position is None:
         raise InputError(
@@ -38,11 +38,18 @@ def on_lattice(slit: Slit) -> Lattice:
     position = slit.position.numpy()
     # Where both ends have one mu, q decides the direction, so that the order of rows never does.
     falling = bool(slit.q.numpy()[position.argmin()] > slit.q.numpy()[position.argmax()])
-    return _lattice(position.tobytes(), slit.mu.numpy().tobytes(), slit.psf_fwhm, falling)
+    index, mu, scale = _lattice(position.tobytes(), slit.mu.numpy().tobytes(), falling)
+    psf_fwhm = DEFAULT_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
+    if psf_fwhm > _WIDEST_PSF * scale and not ignore_psf:
+        raise InputError(
+            f"A PSF of {psf_fwhm:g} arcsec spans more than {_WIDEST_PSF} pixels of {scale:.2g} "
+            "arcsec. Check that both are in arcsec, or bin the slit."
+        )
+    return Lattice(index, mu, scale, psf_fwhm)
 
 
 @functools.lru_cache(256)
-def _lattice(positions: bytes, cosines: bytes, given_psf: float | None, falling: bool) -> Lattice:
+def _lattice(positions: bytes, cosines: bytes, falling: bool) -> tuple[Tensor, Tensor, float]:
     order = np.frombuffer(positions).argsort()
     position, mu = np.frombuffer(positions)[order], np.frombuffer(cosines)[order]
     gaps = np.diff(position)
@@ -58,15 +65,9 @@ def _lattice(positions: bytes, cosines: bytes, given_psf: float | None, falling:
             "The positions are not evenly spaced pixels with a few gaps. Check the position "
             "column, or resample the slit; give separate slits in separate files."
         )
-    psf_fwhm = CLASP_PSF_FWHM if given_psf is None else given_psf
-    if psf_fwhm > _WIDEST_PSF * scale:
-        raise InputError(
-            f"A PSF of {psf_fwhm:g} arcsec spans more than {_WIDEST_PSF} pixels of {scale:.2g} "
-            "arcsec. Check that both are in arcsec, or bin the slit."
-        )
     if (mu[0], falling) > (mu[-1], False):
         order, place, mu = order[::-1], place[-1] - place[::-1], mu[::-1]
     index = np.empty(len(mu), dtype=np.int64)
     index[order] = place
     filled = torch.from_numpy(np.interp(np.arange(place[-1] + 1), place, mu)).float()
-    return Lattice(torch.from_numpy(index), filled, float(scale), psf_fwhm)
+    return torch.from_numpy(index), filled, float(scale)

@@ -5,19 +5,19 @@ and its instrument.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ctr_sbi.observing.domain import MOST_MISSING, Domain, Range
-from ctr_sbi.simulators import Simulator
+from ctr_sbi.observing.slit import Slit, from_columns
+from ctr_sbi.simulators import Line, Simulator
 from ctr_sbi.simulators.draws import log_uniform, uniform
-from ctr_sbi.simulators.protocol import traits_of
-from ctr_sbi.simulators.structured import CLASP_PIXEL_SCALE, CLASP_PSF_FWHM
-from ctr_sbi.simulators.sun import SOLAR_RADIUS
-from ctr_sbi.slit import Slit
+from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
+from ctr_sbi.simulators.protocol import as_channels, traits_of
 
 # As a share of the domain's range of mu.
 _WIDEST_NARROW = 0.6
@@ -28,8 +28,8 @@ _ONE_SIGMA = 0.85
 # The share of crowded slits that lie at the disk centre and not at the limb, and how far from the
 # centre they reach, in radians.
 _AT_THE_CENTRE, _CROWDED_ANGLE = 0.68, (0.05, 0.4)
-# The shares of correlated slits with CLASP's instrument, and with mu along a straight line.
-_LIKE_CLASP, _STRAIGHT = 0.4, 0.85
+# The shares of correlated slits with the default instrument, and with mu along a straight line.
+_LIKE_DEFAULT, _STRAIGHT = 0.4, 0.85
 
 
 @dataclass(frozen=True)
@@ -41,25 +41,50 @@ class Setups:
     instrument: dict[str, Any] = field(default_factory=dict)
     present: Tensor | None = None
 
+    def in_line(self, line: Line | None) -> "Setups":
+        return self if line is None else replace(self, instrument=self.instrument | {"line": line})
+
+    def channels(
+        self, simulator: Simulator, theta: Tensor, generator: torch.Generator
+    ) -> dict[str, Tensor]:
+        """q, u and all else that the simulator returns, each (S, N)."""
+        wanted = traits_of(simulator).instrument
+        given = {name: value for name, value in self.instrument.items() if name in wanted}
+        found = as_channels(simulator.simulate(theta, self.mu, self.sigma, generator, **given))
+        if "b_los" in found and "b_los_sigma" in given:
+            found.setdefault("b_los_sigma", given["b_los_sigma"])
+        return found
+
     def simulate(
         self, simulator: Simulator, theta: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        wanted = traits_of(simulator).instrument
-        given = {name: value for name, value in self.instrument.items() if name in wanted}
-        return simulator.simulate(theta, self.mu, self.sigma, generator, **given)
+        found = self.channels(simulator, theta, generator)
+        return found["q"], found["u"]
 
     def slits(self, simulator: Simulator, theta: Tensor, generator: torch.Generator) -> list[Slit]:
-        q, u = self.simulate(simulator, theta, generator)
-        scale, width = self.instrument.get("pixel_scale"), self.instrument.get("psf_fwhm")
-        position = None if scale is None else scale * torch.arange(q.shape[1]).double()
+        found = self.channels(simulator, theta, generator) | {"mu": self.mu, "sigma": self.sigma}
+        if (scale := self.instrument.get("pixel_scale")) is not None:
+            found["position"] = scale * torch.arange(self.mu.shape[1]).double().expand_as(self.mu)
+        width = self.instrument.get("psf_fwhm")
         line = self.instrument.get("line") or next(iter(traits_of(simulator).lines), None)
         slits = [
-            Slit(*columns, position=position, psf_fwhm=width, line=line)
-            for columns in zip(self.mu, q, u, self.sigma, strict=True)
+            from_columns(dict(zip(found, columns, strict=True)), psf_fwhm=width, line=line)
+            for columns in zip(*found.values(), strict=True)
         ]
         if self.present is None:
             return slits
         return [slit[present] for slit, present in zip(slits, self.present, strict=True)]
+
+
+def distinct_lines(simulator: Simulator | None) -> Sequence[Line]:
+    """Its lines, if it has several and can be asked for each; else none."""
+    traits = traits_of(simulator)
+    return traits.lines if len(traits.lines) > 1 and "line" in traits.instrument else ()
+
+
+def draw_line(simulator: Simulator, generator: torch.Generator) -> Line | None:
+    lines = distinct_lines(simulator)
+    return lines[int(uniform(generator, within=(0, len(lines) - 1e-3)))] if lines else None
 
 
 def draw_pixel_count(domain: Domain, generator: torch.Generator) -> int:
@@ -120,15 +145,17 @@ def _correlated_setups(
     domain: Domain, slits: int, pixels: int, generator: torch.Generator
 ) -> Setups:
     assert domain.psf_fwhm and domain.pixel_scale
-    like_clasp = float(uniform(generator)) < _LIKE_CLASP
+    like_default = float(uniform(generator)) < _LIKE_DEFAULT
 
-    def draw(within: Range, clasp: float) -> float:
-        value = uniform(generator, within=(0.9 * clasp, 1.1 * clasp) if like_clasp else within)
+    def draw(within: Range, default: float) -> float:
+        value = uniform(
+            generator, within=(0.9 * default, 1.1 * default) if like_default else within
+        )
         return min(max(float(value), within[0]), within[1])
 
     instrument = {
-        "psf_fwhm": draw(domain.psf_fwhm, CLASP_PSF_FWHM),
-        "pixel_scale": draw(domain.pixel_scale, CLASP_PIXEL_SCALE),
+        "psf_fwhm": draw(domain.psf_fwhm, DEFAULT_PSF_FWHM),
+        "pixel_scale": draw(domain.pixel_scale, DEFAULT_PIXEL_SCALE),
     }
     along = torch.linspace(0, 1, pixels, device=generator.device)
     straight = chords(along, instrument["pixel_scale"] * pixels, slits, generator)

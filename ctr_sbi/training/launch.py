@@ -17,8 +17,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ctr_sbi.errors import InputError
+from ctr_sbi.support.errors import InputError
 from ctr_sbi.training.overrides import for_hydra
+
+# For conf/launcher/slurm.yaml.
+OmegaConf.register_new_resolver("for_each_rank", lambda x, ranks: x * ranks, replace=True)
 
 
 def launch(arguments: Sequence[str]) -> None:

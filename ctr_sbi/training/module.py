@@ -10,9 +10,11 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from pytorch_optimizer import SOAP
 from torch import Tensor
 
-from ctr_sbi.networks.network import Network, Step
+from ctr_sbi.estimators.neural.networks.network import Network, Step
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.simulators import Simulator
+from ctr_sbi.training.batches.stream import Batches, BatchesAhead
+from ctr_sbi.training.process import usable_cores
 
 _WARM_UP_STEPS = 50
 # The polish starts at this share of the learning rate, and takes at most this share of the steps.
@@ -38,6 +40,8 @@ class Training(lightning.LightningModule):
         self.recipe = dict(recipe)
         polish = min(recipe.get("polish_steps") or 0, int(_MOST_POLISH * recipe["steps"]))
         self._polish_from = recipe["steps"] - polish
+        self._batches = Batches()
+        self._ahead: BatchesAhead | None = None
 
     def on_train_batch_start(self, *_: Any) -> None:
         if self.global_step == self._polish_from:
@@ -46,21 +50,35 @@ class Training(lightning.LightningModule):
             optimizer.state.clear()
             optimizer.param_groups[0]["step"] = 0
 
-    def training_step(self, _: int) -> Tensor:
-        progress = min(self.global_step / self._polish_from, 1)
-        run = (self.recipe["seed"], self.global_rank)
-        step = Step(
+    def on_train_start(self) -> None:
+        wanted = self.recipe.get("simulate_ahead")
+        if wanted is None:
+            ranks = self.trainer.num_devices
+            wanted = usable_cores() >= ranks * (self.recipe["threads"] + 1)
+        if wanted and self.device.type == "cpu" and self._batches.serves(self.network):
+            self._ahead = BatchesAhead(self._batches, self._step_at, self.recipe["steps"])
+
+    def stop_simulating(self) -> None:
+        if self._ahead is not None:
+            self._ahead.close()
+
+    def _step_at(self, number: int) -> Step:
+        progress, run = min(number / self._polish_from, 1), (self.recipe["seed"], self.global_rank)
+        return Step(
             self.simulator,
             self.domain,
-            stream(self.device, *run, self.global_step),
+            stream(self.device, *run, number),
             self.recipe["batch_pixels"],
             progress,
             # The last steps run in full precision, which is what inference uses.
             progress < self.recipe["bfloat16_share"] and _has_fast_bfloat16(self.device),
-            self.global_step,
-            lambda number: stream(self.device, *run, number, 1),
+            number,
+            lambda side: stream(self.device, *run, side, 1),
+            self._ahead or self._batches,
         )
-        value = self.network.loss(step)
+
+    def training_step(self, _: int) -> Tensor:
+        value = self.network.loss(self._step_at(self.global_step))
         self.log("loss", value.detach(), prog_bar=True, batch_size=1)
         return value
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.diagnostics.divergence import divergence
-from ctr_sbi.exact.estimator import reference_for
-from ctr_sbi.inference.posterior import Posterior
-from ctr_sbi.networks.kinds import build_network
-from ctr_sbi.neural.estimator import NeuralEstimator
-from ctr_sbi.parameters.box import MOST_GRID_PARAMETERS
-from ctr_sbi.slit import Slit
+from ctr_sbi.estimators.exact.exact_likelihood import reference_for
+from ctr_sbi.estimators.neural.networks.kinds import build_network
+from ctr_sbi.estimators.neural.trained import NeuralEstimator
+from ctr_sbi.observing.slit import Slit
+from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
+from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.training.setup import Setup
 
 _HELD_OUT, _COMPARED, _DRAWS = 200, 50, 199

@@ -4,7 +4,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-_PATH = re.compile(r"(\+*(?:out|curve|manifest|resume|hydra\.(?:run|sweep)\.dir))=(.+)", re.S)
+_PATH = re.compile(
+    r"(\+*(?:out|start_from|curve|manifest|resume|hydra\.(?:run|sweep)\.dir))=(.+)", re.S
+)
 _SWEEP = ("--multirun", "-m")
 
 

@@ -1,12 +1,13 @@
 """A checkpoint's record of the paths among its settings."""
 
+import contextlib
 import copy
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ctr_sbi.neural.provenance import has_manifest
+from ctr_sbi.estimators.neural.provenance import has_manifest
 
 
 def portable(metadata: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -16,7 +17,10 @@ def portable(metadata: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     settings = kept["simulator"]["settings"]
     if has_manifest(settings):
         manifest = Path(settings["manifest"]).expanduser().resolve()
-        settings["manifest"] = Path(os.path.relpath(manifest, folder.resolve())).as_posix()
+        # No relative path leads to another drive of Windows, so there the whole one stays.
+        with contextlib.suppress(ValueError):
+            manifest = Path(os.path.relpath(manifest, folder.resolve()))
+        settings["manifest"] = manifest.as_posix()
     return kept
 
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import lightning
 
-from ctr_sbi.atomic import replacing, write_text
-from ctr_sbi.errors import InputError
+from ctr_sbi.support.atomic import replacing, write_text
+from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.user_code import stored_path
 from ctr_sbi.training import slurm
 
 STATE = "last.ckpt"
@@ -21,6 +22,7 @@ _FREE = (
     "report",
     "save_every",
     "threads",
+    "simulate_ahead",
     "trainer",
     "logger",
     "monitor_every",
@@ -35,9 +37,7 @@ class SaveState(lightning.Callback):
         self._saved_at = 0
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        # With several ranks a signal may reach only one, and a save needs them all.
-        stopping = trainer.received_sigterm and trainer.world_size == 1
-        if stopping or not trainer.global_step % self.every:
+        if not trainer.global_step % self.every:
             self.save(trainer)
 
     def on_train_end(self, trainer: lightning.Trainer, _: Any) -> None:
@@ -58,7 +58,12 @@ class SaveState(lightning.Callback):
 
     def on_exception(self, trainer: lightning.Trainer, _: Any, exception: BaseException) -> None:
         stopped = isinstance(exception, KeyboardInterrupt | SystemExit)
-        if stopped and (self.folder / STATE).exists() and not slurm.launched_by_submitit():
+        if (
+            stopped
+            and trainer.is_global_zero
+            and (self.folder / STATE).exists()
+            and not slurm.launched_by_submitit()
+        ):
             print("\nInterrupted. Repeat the command with resume=true to continue.")
 
 
@@ -100,6 +105,8 @@ def _job_mark(folder: Path) -> Path:
 def recipe_of(config: Mapping[str, Any], fingerprint: str) -> dict[str, Any]:
     """All that decides the course of training. The fingerprint covers the curve's own values."""
     settings = {key: value for key, value in config.items() if key not in _FREE}
+    target = stored_path(config["simulator"]["_target_"])
+    settings["simulator"] = {**config["simulator"], "_target_": target}
     return _without_nulls(settings) | {"fingerprint": fingerprint}
 
 

@@ -10,10 +10,11 @@ from typing import Any
 import lightning
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from ctr_sbi.errors import InputError
-from ctr_sbi.neural.checkpoint import SUFFIX, write_checkpoint
-from ctr_sbi.neural.estimator import NeuralEstimator
-from ctr_sbi.neural.provenance import needs_no_trust
+from ctr_sbi.estimators.neural.behaviour import record_behaviour
+from ctr_sbi.estimators.neural.checkpoint import SUFFIX, write_checkpoint
+from ctr_sbi.estimators.neural.provenance import needs_no_trust
+from ctr_sbi.estimators.neural.trained import NeuralEstimator
+from ctr_sbi.support.errors import InputError
 from ctr_sbi.training.module import Diverged, Training
 from ctr_sbi.training.monitor import Monitor
 from ctr_sbi.training.paths import portable
@@ -21,6 +22,7 @@ from ctr_sbi.training.process import tune_process
 from ctr_sbi.training.resuming import STATE, SaveState, find_state, recipe_of
 from ctr_sbi.training.setup import Setup, set_up
 from ctr_sbi.training.slurm import SaveBeforeRequeue, launched_by_submitit
+from ctr_sbi.training.stopping import SaveAndStop
 from ctr_sbi.training.trainer import make_trainer
 
 
@@ -33,8 +35,9 @@ def train(config: Mapping[str, Any], folder: Path) -> Path:
     tune_process(config["threads"])
     monitor = Monitor(setup, config["monitor_every"])
     saver = SaveState(folder, recipe, config["save_every"])
-    requeueing = [SaveBeforeRequeue(saver.save)] if launched_by_submitit() else []
-    trainer = make_trainer(config, folder, [monitor, saver, *requeueing])
+    stopper = SaveAndStop(saver.save)
+    ending = SaveBeforeRequeue(saver.save) if launched_by_submitit() else stopper
+    trainer = make_trainer(config, folder, [monitor, saver, ending])
     try:
         _fit(trainer, Training(setup.network, setup.simulator, setup.domain, config), state)
     except SIGTERMException:
@@ -46,6 +49,8 @@ def train(config: Mapping[str, Any], folder: Path) -> Path:
             f"{error} Lower learning_rate, or check the simulator for NaN. "
             + (f"The last good state is kept in {kept}." if kept else "Nothing was saved yet.")
         ) from None
+    finally:
+        stopper.restore()
     if not trainer.is_global_zero:
         return out
     if trainer.global_step < config["steps"]:
@@ -75,11 +80,17 @@ def _fit(trainer: lightning.Trainer, module: Training, state: Path | None) -> No
         # Lightning fears for the data loader's place, but each step simulates its own batch.
         warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before.*")
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        trainer.fit(module, range(module.recipe["steps"]), ckpt_path=state, weights_only=True)
+        try:
+            trainer.fit(module, range(module.recipe["steps"]), ckpt_path=state, weights_only=True)
+        finally:
+            module.stop_simulating()
 
 
 def _finish(setup: Setup, config: Mapping[str, Any], folder: Path, out: Path) -> Path:
     network, metadata = setup.network.cpu(), setup.metadata
+    metadata["simulator"]["behaviour"] = record_behaviour(
+        setup.simulator, network.box, setup.domain
+    )
     if config["report"] != "none":
         from ctr_sbi.diagnostics import diagnose
         from ctr_sbi.training.validation import save_validation
@@ -93,6 +104,8 @@ def _finish(setup: Setup, config: Mapping[str, Any], folder: Path, out: Path) ->
     write_checkpoint(out, network.state_dict(), portable(metadata, out.parent))
     if config["report"] != "none":
         print(f"{report.verdict}\nReport: {folder / 'report.html'}")
+        if not report.passed:
+            print("The checkpoint is written all the same, and its posteriors will say so.")
         if save_validation(estimator, folder / "validation.png"):
             print(f"Beside the exact posterior: {folder / 'validation.png'}")
     ours = needs_no_trust(setup.metadata["simulator"]["settings"])

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from ctr_sbi.errors import InputError
-from ctr_sbi.networks.kinds import build_network, network_class
-from ctr_sbi.networks.network import Network
-from ctr_sbi.neural import provenance
+from ctr_sbi.estimators.neural import provenance
+from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
+from ctr_sbi.estimators.neural.networks.kinds import build_network, network_class
+from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import draw_setups
-from ctr_sbi.parameters.box import prior_box
-from ctr_sbi.reading.curves import read_curve
+from ctr_sbi.observing.setups import distinct_lines, draw_setups
+from ctr_sbi.posterior.parameters.box import prior_box
+from ctr_sbi.readers.columns.curves import read_curve
 from ctr_sbi.simulators import Simulator
-from ctr_sbi.simulators.line import choose_line
+from ctr_sbi.simulators.physics.line import choose_line
 from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.support import advice
+from ctr_sbi.support.errors import InputError
 
 _NUMBERS = {
     "seed": (int, 0, math.inf),
@@ -58,13 +60,19 @@ def set_up(config: Mapping[str, Any]) -> Setup:
     # Only the values of mu that the simulator has.
     domain = replace(domain, mu=tuple(np.clip(domain.mu, *traits_of(simulator).mu).tolist()))
     description = {**config["network"], "mirror": traits_of(simulator).symmetric_in_u}
-    description |= network_class(description.get("kind")).settings_for(simulator, domain)
+    kind = network_class(description.get("kind"))
+    if domain.correlated != traits_of(simulator).independent_pixels:
+        _try_simulator(simulator, domain)
+    description |= kind.settings_for(simulator, domain)
+    if (lines := distinct_lines(simulator)) and not kind.takes_lines:
+        description["each_line"] = [line.name for line in lines]
     try:
         network = build_network(description, box, config["seed"])
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot build the network from {config['network']}: {error}") from None
     _check_match(simulator, domain, network)
-    _try_simulator(simulator, domain)
+    if config.get("start_from") is not None:
+        _start_from(network, str(config["start_from"]))
     metadata = {
         "name": config["name"],
         "network": description,
@@ -89,6 +97,8 @@ def _check_settings(config: Mapping[str, Any]) -> None:
             raise InputError(f"{key} must be {what} from {least:g} to {most:g}, not {value!r}.")
     if config["report"] not in _REPORTS:
         raise InputError(f"report must be one of {_REPORTS}, not {config['report']!r}.")
+    if config.get("simulate_ahead") not in (None, True, False):
+        raise InputError(f"simulate_ahead must be true or false, not {config['simulate_ahead']!r}.")
     if not isinstance(config["overwrite"], bool):
         raise InputError(f"overwrite must be true or false, not {config['overwrite']!r}.")
     if Path(str(config["name"])).name != config["name"]:
@@ -108,25 +118,51 @@ def _check_match(simulator: Simulator, domain: Domain, network: Network) -> None
     if len(correlated) > 1:
         raise InputError(
             "A simulator of correlated pixels, a network for them, domain.psf_fwhm and "
-            "domain.pixel_scale go together. Start from +experiment=clasp_psf."
+            f"domain.pixel_scale go together. {advice.START_FROM_REAL_SLIT}"
         )
 
 
+def _start_from(network: Network, checkpoint: str) -> None:
+    weights, own = read_checkpoint(find_checkpoint(checkpoint))[0], network.state_dict()
+    if odd := [
+        name for name, x in weights.items() if name not in own or own[name].shape != x.shape
+    ]:
+        raise InputError(
+            f"start_from={checkpoint} is another kind or size of network: its {odd[0]} does not "
+            "fit. Use the settings that it was trained with."
+        )
+    # Buffers follow from the simulator, and stay as they are.
+    learnt = dict(network.named_parameters()).keys() & weights.keys()
+    network.load_state_dict({name: weights[name] for name in learnt}, strict=False)
+
+
 def _try_simulator(simulator: Simulator, domain: Domain) -> None:
-    def run() -> Any:
+    traits = traits_of(simulator)
+
+    def run() -> dict[str, Any]:
         generator = torch.Generator().manual_seed(0)
-        theta = prior_box(simulator).sample(3, generator)
-        return draw_setups(domain, 3, 5, generator).simulate(simulator, theta, generator)
+        theta, setups = (
+            prior_box(simulator).sample(3, generator),
+            draw_setups(domain, 3, 5, generator),
+        )
+        setups.instrument["b_los_sigma"] = torch.full((3, 5), 10.0)
+        return setups.in_line(next(iter(traits.lines), None)).channels(simulator, theta, generator)
 
     name = type(simulator).__name__
     try:
-        q, u = run()
-        shapes = (tuple(q.shape), tuple(u.shape))
+        found = run()
     except Exception as error:
         raise InputError(f"{name}.simulate failed on a trial of 3 slits: {error!r}") from None
-    if shapes != ((3, 5), (3, 5)) or not torch.is_tensor(q):
-        raise InputError(f"{name}.simulate must return two (3, 5) tensors here, not {shapes}.")
-    if not torch.allclose(q, run()[0], equal_nan=True):
+    wanted = {"q", "u", *traits.channels, *["b_los_sigma"] * ("b_los" in traits.channels)}
+    if odd := sorted(wanted ^ found.keys()):
+        raise InputError(
+            f"{name}.simulate must return q, u and just the channels that its traits list, and "
+            f"that does not hold for {odd[0]}. For b_los, list b_los_sigma under instrument too."
+        )
+    if not all(torch.is_tensor(x) and x.shape == (3, 5) for x in found.values()):
+        shapes = [tuple(np.shape(x)) for x in found.values()]
+        raise InputError(f"{name}.simulate must return (3, 5) tensors here, not {shapes}.")
+    if not all(torch.allclose(found[key], x, equal_nan=True) for key, x in run().items()):
         raise InputError(
             f"{name}.simulate must draw every random number from the generator that it is given, "
             "or runs cannot be repeated and parallel ranks may see the same slits."

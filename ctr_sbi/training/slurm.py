@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.environments import (
     SLURMEnvironment,
 )
 
-from ctr_sbi.errors import InputError
+from ctr_sbi.support.errors import InputError
 
 # Rank 0 queues the job again within this time. Had another rank left, Slurm might kill it first.
 _SECONDS_TO_REQUEUE = 60

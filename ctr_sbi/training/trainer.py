@@ -8,10 +8,11 @@ from typing import Any
 import hydra
 import lightning
 from hydra.errors import InstantiationException
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import Timer, TQDMProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ctr_sbi.errors import InputError
+from ctr_sbi.support.errors import InputError
 from ctr_sbi.training.slurm import cluster_environment
 
 # The values that leave training as it is meant, and what to use for the rest.
@@ -19,7 +20,7 @@ _RESTRICTED: dict[str, tuple[tuple[object, ...], str]] = {
     "accumulate_grad_batches": ((1,), "it would repeat the same draws. Raise batch_pixels"),
     "precision": ((None, 32, "32", "32-true"), "the losses choose their own. See bfloat16_share"),
     "gradient_clip_val": ((None,), "use gradient_clip"),
-    "accelerator": (("cpu", "gpu", "cuda", "auto"), "use cpu or gpu: training needs float64"),
+    "accelerator": (("cpu", "gpu", "cuda", "auto"), "use cpu, or gpu for one of NVIDIA's"),
 }
 
 
@@ -47,6 +48,14 @@ def make_trainer(
     for key, (allowed, advice) in _RESTRICTED.items():
         if key in options and options[key] not in allowed:
             raise InputError(f"trainer.{key}={options[key]} is not supported: {advice}.")
+    if options.get("accelerator", "auto") in ("gpu", "auto") and MPSAccelerator.is_available():
+        # Lightning would take Apple's GPU, which lacks the float64 that training needs.
+        if options.get("accelerator") == "gpu":
+            raise InputError(
+                "trainer.accelerator=gpu is Apple's here, which has no float64. Use cpu."
+            )
+        print("Training on the CPU: Apple's GPU has no float64.")
+        options["accelerator"] = "cpu"
     if type(options["max_steps"]) is not int or not 0 < options["max_steps"] <= config["steps"]:
         raise InputError("trainer.max_steps only stops a run early. Set its length with steps=N.")
     if options.get("enable_progress_bar", not options.get("barebones")):

@@ -7,9 +7,9 @@ import torch
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.diagnostics.figures import side_by_side
 from ctr_sbi.diagnostics.trials import Comparison
-from ctr_sbi.exact.estimator import reference_for
-from ctr_sbi.inference.estimator import Estimator
-from ctr_sbi.plots.style import plot_style, save
+from ctr_sbi.estimators.exact.exact_likelihood import reference_for
+from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.results.plots.style import plot_style, save
 
 
 def save_validation(estimator: Estimator, path: Path) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 
-from ctr_sbi.errors import InputError
-from ctr_sbi.tables.lines import decode
+from ctr_sbi.readers.tables.text_lines import decode
+from ctr_sbi.support.errors import InputError
 
 # Grams of gas for each hydrogen nucleus, at solar abundances.
 _MASS_PER_HYDROGEN = 1.4271 * 1.6735e-24

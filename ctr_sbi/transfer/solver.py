@@ -15,7 +15,7 @@ import numpy as np
 from scipy import constants
 from scipy.special import voigt_profile
 
-from ctr_sbi.errors import InputError
+from ctr_sbi.support.errors import InputError
 from ctr_sbi.transfer.atmosphere import Atmosphere
 
 REFINEMENT = 16

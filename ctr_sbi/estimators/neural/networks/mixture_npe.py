@@ -1,0 +1,190 @@
+"""A posterior network for one or several correlated slits, in any of its lines.
+
+Each slit is reduced to a summary. The mean of the summaries, their number and their overlap give
+a mixture of Gaussians over the parameters. Slits of a group share their atmosphere, and mostly
+their structure and offsets, so the network learns how much less they tell than a product of
+posteriors claims.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctr_sbi.estimators.neural.networks import layers
+from ctr_sbi.estimators.neural.networks.channel_features import Scales
+from ctr_sbi.estimators.neural.networks.gaussians import (
+    GaussianMixture,
+    mixture_densities,
+    numbers_a_component,
+)
+from ctr_sbi.estimators.neural.networks.network import Network
+from ctr_sbi.estimators.neural.networks.overlap import Overlap, Pairs, correlate
+from ctr_sbi.estimators.neural.networks.slit_summary import Described, SlitSummary, describe
+from ctr_sbi.observing.campaigns import OPTIONAL_CHANNELS, simulate_groups
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.slit import Slit
+from ctr_sbi.observing.slit_batch import SlitBatch, as_batch, concatenated
+from ctr_sbi.posterior.densities.density import Density
+from ctr_sbi.posterior.parameters.box import Box, prior_box
+from ctr_sbi.posterior.parameters.prior import Prior
+from ctr_sbi.simulators import CRITICAL_FIELD, Simulator
+from ctr_sbi.simulators.physics.line import line_strength
+from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.support import advice
+from ctr_sbi.support.errors import InputError
+
+# Of the nuisances' part of the loss, against that of the parameters before them.
+_NUISANCE_WEIGHT = 0.3
+_SLITS_A_PASS = 32
+# So many calls of so many slits measure the scale of a channel.
+_SCALE_CALLS, _SCALE_SLITS = 8, 32
+ANY_LINE = "any line"
+
+
+class GroupBatch(NamedTuple):
+    """S slits, and G observations that are made of them.
+
+    Attributes:
+        slits: What the summary reads.
+        pairs: Of slits that belong to one group.
+        members: (G, S), 1 for the slits of each observation.
+        theta: (G, D).
+        weights: (G,), of each observation in the loss.
+        of_interest: How many parameters come before the nuisances at the end.
+    """
+
+    slits: Described
+    pairs: Pairs | None
+    members: Tensor
+    theta: Tensor
+    weights: Tensor
+    of_interest: int
+
+
+class MixtureNPE(Network):
+    """Neural posterior estimation with a mixture (Papamakarios & Murray 2016, arXiv:1605.06376).
+
+    Args:
+        lines: Each line's strength, by which its slits are divided.
+        critical_fields: Each line's B_H, the unit in which it reads B_LOS.
+        channels: The scale of each further channel.
+        most_slits: Without it, it takes eight and assumes that they lie apart.
+    """
+
+    has_likelihood, correlated, batched, takes_lines = False, True, True, True
+    strengths: Tensor
+
+    def __init__(
+        self,
+        box: Box,
+        *,
+        mirror: bool,
+        lines: Mapping[str, float],
+        width: int,
+        summary: int,
+        components: int,
+        critical_fields: Sequence[float] = (),
+        channels: Scales | None = None,
+        most_slits: int | None = None,
+    ) -> None:
+        super().__init__(box, mirror=mirror)
+        self.lines, self._scales, self.most_slits = list(lines), channels or {}, most_slits or 8
+        self.channels = tuple(self._scales)
+        self._critical_fields = list(critical_fields) or [CRITICAL_FIELD] * len(lines)
+        self.summary = SlitSummary(len(lines), width, summary, len(self.channels))
+        self.group = layers.hidden_layers(summary + 2, summary, 2)
+        self.output = nn.Linear(summary, components * numbers_a_component(len(box)))
+        self.overlap = Overlap(summary) if (most_slits or 1) > 1 else None
+        self.register_buffer("strengths", torch.tensor(list(lines.values())))
+        for layer in self.modules():
+            if isinstance(layer, nn.Linear) and layer is not self.output:
+                # torch's default shrinks the signal in each layer, which slows the start.
+                layer.weight.detach().mul_(2)
+        self.output.bias.detach().view(components, -1)[:, 1 : 1 + len(box)].normal_(0, 0.7)
+
+    @classmethod
+    def settings_for(cls, simulator: Simulator, domain: Domain) -> dict[str, Any]:
+        traits = traits_of(simulator)
+        if traits.independent_pixels or not (domain.psf_pixels and domain.correlated):
+            raise InputError(
+                "network=joint needs domain.psf_pixels, and a simulator whose traits say "
+                f"independent_pixels=False. {advice.START_FROM_REAL_SLIT}"
+            )
+        return {
+            "lines": {line.name: line_strength(line) for line in traits.lines} or {ANY_LINE: 1.0},
+            "critical_fields": [line.critical_field for line in traits.lines],
+            "channels": _measured_scales(simulator, domain),
+        }
+
+    def density(self, slit: Slit) -> Density:
+        return self.joint_density([slit])
+
+    def densities(self, slits: Sequence[Slit], prior: Prior) -> list[Density]:
+        # Slits of like length share a pass, so that little of it is padding.
+        order = torch.tensor([len(slit) for slit in slits]).argsort()
+        parts = ([slits[n] for n in part.tolist()] for part in order.split(_SLITS_A_PASS))
+        summaries = torch.cat([self.summary(self._read(part)) for part in parts])[order.argsort()]
+        outputs = self._head(summaries, torch.eye(len(slits)).to(summaries), None)
+        return mixture_densities(outputs.cpu(), self.box)
+
+    def joint_density(self, slits: Sequence[Slit]) -> Density:
+        described = self._read(slits)
+        pairs = self.pairs(described, torch.triu_indices(len(slits), len(slits), 1))
+        summaries = self.summary(described)
+        outputs = self._head(summaries, summaries.new_ones(1, len(slits)), pairs)
+        return mixture_densities(outputs.cpu(), self.box)[0]
+
+    def describe(self, batch: SlitBatch) -> Described:
+        fields = self.strengths.new_tensor(self._critical_fields)
+        return describe(batch, self.strengths, fields, self._scales, mirror=self.mirror)
+
+    def pairs(self, described: Described, slits: Tensor) -> Pairs | None:
+        if self.overlap is None or not slits.numel():
+            return None
+        return correlate(described.patterns, slits.to(self.device))
+
+    def objective(self, batch: GroupBatch) -> Tensor:
+        """-log q(theta | slits), with less weight on the nuisances."""
+        outputs = self._head(self.summary(batch.slits), batch.members, batch.pairs)
+        logs = GaussianMixture(outputs, self.box).log_probs(batch.theta)
+        return (
+            -torch.lerp(logs[:, batch.of_interest - 1], logs[:, -1], _NUISANCE_WEIGHT)
+            @ batch.weights
+        )
+
+    def _read(self, slits: Sequence[Slit]) -> Described:
+        names = [ANY_LINE if ANY_LINE in self.lines else slit.line.name for slit in slits]
+        return self.describe(as_batch(slits, list(map(self.lines.index, names)), self.device))
+
+    def _head(self, summaries: Tensor, members: Tensor, pairs: Pairs | None) -> Tensor:
+        """The mixture of each observation: `members` (G, S) is 1 for its slits, and else 0."""
+        count = members.sum(-1, keepdim=True)
+        mean = members @ summaries / count
+        hidden = self.group[0](torch.cat([mean, count.log() - 0.5, 3 / count - 2], -1))
+        if self.overlap is not None and pairs is not None:
+            hidden = hidden + self.overlap(summaries, pairs, members)
+        output = self.output(mean + self.group[1:](hidden))
+        return output.unflatten(-1, (-1, numbers_a_component(len(self.box))))
+
+
+def _measured_scales(simulator: Simulator, domain: Domain) -> Scales:
+    traits, generator = traits_of(simulator), torch.Generator().manual_seed(0)
+    if "b_los_sigma" in traits.instrument and not domain.b_los_sigma:
+        return {}
+    scales: dict[str, Sequence[float] | None] = {
+        name: None for name in traits.channels if name != "b_los_sigma"
+    }
+    if own := [name for name in scales if name not in OPTIONAL_CHANNELS]:
+        draws = prior_box(simulator).sample(_SCALE_CALLS * _SCALE_SLITS, generator)
+        pixels = round((domain.pixels[0] * domain.pixels[1]) ** 0.5)
+        calls = (
+            simulate_groups(simulator, x, 1, domain, pixels, generator)
+            for x in draws.split(_SCALE_SLITS)
+        )
+        values = concatenated([batch for _, batch in calls]).values
+        scales |= {
+            name: [float(values[name].mean()), float(values[name].std()) or 1.0] for name in own
+        }
+    return scales

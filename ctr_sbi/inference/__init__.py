@@ -1,1 +1,0 @@
-"""From a Slit to a Posterior: the interface of every method, the summary and the fit check."""

@@ -1,0 +1,1 @@
+"""The result of an inference: priors, densities, the summary, the fit check and the verdict."""

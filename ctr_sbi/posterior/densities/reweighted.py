@@ -1,0 +1,58 @@
+"""A posterior under another prior than the flat one that its network was trained with.
+
+The draws are weighted by the ratio of the priors, which is importance sampling.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctr_sbi.posterior.densities.density import Density, smoothed_plane
+from ctr_sbi.posterior.parameters.prior import Prior
+from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.gravity import Grave
+
+DRAWS = 100_000
+# Effective draws. Below the first the intervals are rough. Below the second the prior lies so far
+# in the posterior's tail that the network's density there is not to be trusted.
+_FEW, _TOO_FEW = 1000, 100
+_BINS = 128
+
+
+class ReweightedDensity(Density):
+    def __init__(self, trained: Density, prior: Prior) -> None:
+        self._trained, self._prior = trained, prior
+        draws = trained.sample(DRAWS, torch.Generator().manual_seed(0))
+        log_weights = prior.log_prob(draws).double()
+        kept = log_weights.isfinite()
+        if kept.sum() < 2:
+            raise InputError(
+                f"Hardly any of {DRAWS} draws lies within this prior: the data contradict it, or "
+                "it is too narrow. Widen it."
+            )
+        self._draws, self._weights = draws[kept], log_weights[kept].softmax(0)
+        self._log_mean = float(log_weights.logsumexp(0)) - math.log(DRAWS)
+        self._effective = effective = 1 / float(self._weights.square().sum())
+        self.details = {"reweighting": {"draws": DRAWS, "effective_draws": effective}}
+        if effective < _FEW:
+            text = (
+                f"Few draws remain under this prior: {effective:.0f} effective ones of {DRAWS}. "
+                "The data contradict it or it is very narrow, so the intervals are rough. Widen it."
+            )
+            self.warnings = [Grave(text) if effective < _TOO_FEW else text]
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        return self._trained.log_prob(theta) + self._prior.log_prob(theta) - self._log_mean
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self._draws[torch.multinomial(self._weights, count, True, generator=generator)]
+
+    def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        mass, edges = np.histogram(self._draws[:, axis].double(), _BINS, weights=self._weights)
+        return edges, mass / mass.sum()
+
+    def plane(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        draws, weights = self._draws[:, :2].double().numpy(), self._weights.numpy()
+        return smoothed_plane(draws, weights, self._effective)

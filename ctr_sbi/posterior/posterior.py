@@ -1,0 +1,214 @@
+"""The result of every method."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctr_sbi.observing.slit import Slit, join
+from ctr_sbi.posterior.densities.density import Density
+from ctr_sbi.posterior.fit import Fit, check_fit, with_agreement
+from ctr_sbi.posterior.parameters.prior import Prior
+from ctr_sbi.posterior.prediction import Prediction
+from ctr_sbi.posterior.summary import Summary, field_evidence, is_detected, summarize, summary_rows
+from ctr_sbi.simulators import Line, Simulator, Traits
+from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.support.defaults import Q_ASSUMED
+from ctr_sbi.support.environment import SentByValue, as_tensor, single_precision
+from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.gravity import gravest_first, verdict_of
+from ctr_sbi.support.notebook import Shown
+
+
+class Posterior(SentByValue, Shown):
+    """A normalized density over the parameters, given the data. Estimators make it.
+
+    Attributes:
+        parameter_names: The columns of theta; a and b come first in the CTR models.
+        slit: The observation. After `infer_jointly` it holds the pixels of all `slits`.
+        slits: Each slit that went in.
+        line: The line and atmosphere of the model; None for a model that names none.
+        method: neural, exact, factorized, refined or model-grid.
+        details: The figures of a sampler, under "refine" or "mcmc", or of a grid's "calibration".
+        density: How it is held: on a grid, as draws, or as a network's output.
+        prior: The prior; `prior.box.ranges` gives each parameter's range.
+        simulator: The model, or None if it was not loaded.
+        doubts: Those of its warnings that come from the estimator.
+        checkpoint: The metadata of the checkpoint that gave it; empty for other methods.
+        traits: What the model says of itself.
+        analysed: The slits as the estimator took them, after any binning or cutting.
+        channels: What it used of them: q, u, and perhaps intensity, b_los or a user's own.
+        choice: Why this estimator was chosen, if `ctr_sbi.infer` chose it.
+        remarks: Those of its notes that come from the estimator.
+        left_out: How many pixels the estimator left out, by reason.
+
+    >>> import ctr_sbi
+    >>> slit = Slit(mu=[0.2, 0.5, 0.7], q=[-0.3, -0.1, 0.05], u=[0.1, -0.2, 0.0], sigma=0.05)
+    >>> posterior = ctr_sbi.load("clasp").infer(slit)
+    >>> list(posterior.summary()), tuple(posterior.sample(100).shape)
+    (['a', 'b', 'field_gauss'], (100, 2))
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        prior: Prior,
+        slits: Sequence[Slit],
+        simulator: Simulator | None,
+        method: str,
+        warnings: Sequence[str],
+        sign_evidence: Callable[[Slit, Density], float | None] | None = None,
+    ) -> None:
+        self.parameter_names = prior.box.names
+        self.slits, self.method = tuple(slits), method
+        self.slit = join(slits)
+        self.details: dict[str, dict[str, float]] = dict(density.details)
+        self.density, self.prior, self.simulator = density, prior, simulator
+        self.checkpoint: Mapping[str, Any] = {}
+        self.doubts, self._sign_evidence = list(warnings), sign_evidence
+        self.analysed = self.slits
+        self.channels: tuple[str, ...] = ("q", "u")
+        self.choice: str | None = None
+        self.remarks: list[str] = []
+        self.left_out: dict[str, int] = {}
+        # Set by an estimator that can use V. The odds then decide whether a field is a limit.
+        self.without_zeeman: Callable[[], Density] | None = None
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.simulator)
+
+    @property
+    def line(self) -> Line | None:
+        return self.traits.line_like(self.slit.line)
+
+    @single_precision
+    def log_prob(self, theta: Any) -> Tensor:
+        """The log density.
+
+        Args:
+            theta: (..., D), in the order of `parameter_names`.
+
+        Returns:
+            (...), minus infinity outside the prior.
+
+        Raises:
+            InputError: For another shape, or NaN.
+        """
+        theta = as_parameters(theta, self.parameter_names)
+        return self.density.log_prob(theta.cpu()).to(theta)
+
+    @single_precision
+    def sample(
+        self, count: int | Sequence[int], generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Random draws.
+
+        Args:
+            count: How many, or a shape.
+            generator: The source of the random numbers; torch's global one by default.
+
+        Returns:
+            (count, D), or that shape followed by D.
+
+        Raises:
+            InputError: For a count below 1.
+        """
+        shape = torch.Size(count if isinstance(count, Sequence) else [count])
+        if min(shape, default=1) < 1:
+            raise InputError(f"The number of draws must be at least 1, not {count}.")
+        with torch.no_grad():
+            return self.density.sample(shape.numel(), generator).view(*shape, -1)
+
+    def summary(self) -> Summary:
+        """For each parameter its marginal mode, median, interval_68 and interval_95.
+
+        CTR models add field_gauss. Where the data give only a bound on the field, its intervals
+        are one-sided and its "limit" is "upper", "lower" or "unconstrained".
+        """
+        return {
+            name: {key: list(x) if type(x) is list else x for key, x in row.items()}
+            for name, row in self._summary[0].items()
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons for caution, the gravest first, apart from those of `fit`."""
+        return gravest_first([*self.slit.warnings, *self.doubts, *self._summary[1]])
+
+    @property
+    def notes(self) -> list[str]:
+        """How the slits were read, and what the estimator did with them."""
+        assumed = [Q_ASSUMED] * (not self.slit.q_stated)
+        return list(dict.fromkeys([*self.slit.notes, *assumed, *self.remarks]))
+
+    @property
+    def verdict(self) -> str:
+        """One of usable, use with caution, and do not quote. It runs the fit check."""
+        return verdict_of([*self.warnings, *self.fit.warnings])
+
+    @functools.cached_property
+    @single_precision
+    def field_evidence(self) -> float | None:
+        """ln of the odds for a field against none, which is b below 0.05. Above 3 it is detected.
+
+        None for a model without b, or under a prior that excludes so weak a field.
+        """
+        with torch.no_grad():
+            return field_evidence(self.density, self.prior, self.traits)
+
+    @functools.cached_property
+    @single_precision
+    def predictions(self) -> list[Prediction]:
+        """Each slit beside slits simulated from this posterior; none without a simulator."""
+        if self.simulator is None:
+            return []
+        return [Prediction(self.density, self.simulator, x, self.channels) for x in self.analysed]
+
+    @functools.cached_property
+    @single_precision
+    def fit(self) -> Fit:
+        """Whether the model describes this slit at all. Computed when first read."""
+        evidence = self._sign_evidence(self.slit, self.density) if self._sign_evidence else None
+        fit = check_fit(self.predictions, self.traits, evidence)
+        if self.without_zeeman is None or "b_los" not in self.channels:
+            return fit
+        with torch.no_grad():
+            return with_agreement(fit, self.density, self.without_zeeman())
+
+    @functools.cached_property
+    @single_precision
+    def _summary(self) -> tuple[Summary, list[str]]:
+        undetected = bool(self.without_zeeman) and is_detected(self.field_evidence) is False
+        with torch.no_grad():
+            return summarize(self.density, self.prior, self.traits, self.analysed, undetected)
+
+    def shown(self) -> tuple[str, list[list[str]], list[str]]:
+        title = f"{self.method} posterior of {self.slit!r}" + f", {self.line}" * bool(self.line)
+        warnings = gravest_first(self.warnings + self.fit.warnings)
+        return f"{self.verdict.capitalize()}: {title}", summary_rows(self.summary()), warnings
+
+    def __repr__(self) -> str:
+        medians = (_in_brief(name, row) for name, row in self.summary().items())
+        return f"Posterior({self.method}; medians {', '.join(medians)})"
+
+
+def _in_brief(name: str, row: Mapping[str, Any]) -> str:
+    low, high = row["interval_95"]
+    limits = {"upper": f"< {high:.3g} (95 %)", "lower": f"> {low:.3g} (95 %)"}
+    said = limits.get(row["limit"], row["limit"]) if "limit" in row else f"= {row['median']:.3g}"
+    return f"{name} {said}"
+
+
+def as_parameters(theta: Any, names: Sequence[str]) -> Tensor:
+    theta = as_tensor(theta)
+    if theta.shape[-1:] != (len(names),):
+        raise InputError(
+            f"theta must have shape (..., {len(names)}) for ({', '.join(names)}), "
+            f"not {tuple(theta.shape)}."
+        )
+    if theta.isnan().any():
+        raise InputError("theta holds NaN.")
+    return theta if theta.is_floating_point() else theta.float()

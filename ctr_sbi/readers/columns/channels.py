@@ -1,0 +1,71 @@
+"""The columns of a slit file beside Q and U: the intensity, B_LOS, and a user's own channels."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ctr_sbi.readers.columns.missing import FILL_VALUES
+from ctr_sbi.readers.columns.units import counts_rows
+from ctr_sbi.readers.tables.names import plain
+from ctr_sbi.readers.tables.raw_table import Column
+from ctr_sbi.support.errors import InputError
+
+PREFIX = "channel_"
+_TO_GAUSS = {"g": 1.0, "gauss": 1.0, "mxcm2": 1.0, "kg": 1e3, "mt": 10.0, "t": 1e4, "tesla": 1e4}
+# A channel is given up if it would cost more than this share of the pixels.
+_MOST_MISSING = 0.1
+_HUGE = 1e20
+
+
+def channel_columns(
+    roles: Mapping[str, Column],
+    columns: Sequence[Column],
+    named: Sequence[str],
+    rows: np.ndarray,
+    warnings: list[str],
+) -> dict[str, np.ndarray]:
+    """At these rows (from 1), with NaN where a value is missing."""
+    found = {}
+    for column in columns:
+        marked = re.fullmatch(rf"{PREFIX}([^\W\d]\w*)", column.name.strip(), re.I)
+        if marked or column.name.strip() in named:
+            found[marked[1] if marked else column.name.strip()] = _at(column, rows)
+    if (i := roles.get("i")) and not i.fault and len(i.values) >= rows[-1] and not counts_rows(i):
+        found["intensity"] = np.where((values := _at(i, rows)) > 0, values, np.nan)
+    field = [role for role in ("b_los", "b_los_sigma") if role in roles]
+    if len(field) == 1:
+        warnings.append(
+            f"{roles[field[0]].name!r} was not used: b_los and b_los_sigma go together."
+        )
+    elif field:
+        b_los, sigma = (_in_gauss(roles[role], roles["b_los"].unit, rows) for role in field)
+        known = np.isfinite(b_los) & (sigma > 0)
+        found |= {
+            "b_los": np.where(known, b_los, np.nan),
+            "b_los_sigma": np.where(known, sigma, np.nan),
+        }
+    for name, values in list(found.items()):
+        if (missing := np.isnan(values).mean()) > _MOST_MISSING * (name != "intensity"):
+            del found[name]
+            if name != "b_los_sigma" and (name != "intensity" or missing < 1):
+                warnings.append(f"{name} was not used: {missing:.0%} of its values are missing.")
+    return found
+
+
+def _at(column: Column, rows: np.ndarray) -> np.ndarray:
+    values = column.numbers()
+    if len(values) != 1 and len(values) < rows[-1]:
+        raise InputError(f"The column {column.name!r} is too short. Give one value a pixel.")
+    values = values[rows - 1] if len(values) > 1 else values.repeat(len(rows))
+    odd = np.abs(values) > 20 * np.nanmedian(np.abs(values)) if np.isfinite(values).any() else False
+    # -200 or 99 may be a fair value, so a fill must also stand out, unless it is -999 or beyond.
+    fill = np.isin(values.astype(np.float32), FILL_VALUES) & (odd | (values <= -999))
+    return np.where(fill | ~(np.abs(values) < _HUGE), np.nan, values)
+
+
+def _in_gauss(column: Column, otherwise: str | None, rows: np.ndarray) -> np.ndarray:
+    unit = column.unit or otherwise or "G"
+    if plain(unit) not in _TO_GAUSS or unit.strip() == "MT":
+        raise InputError(f"The unit {unit!r} of {column.name!r} is not a field's. Give it in G.")
+    return _at(column, rows) * _TO_GAUSS[plain(unit)]

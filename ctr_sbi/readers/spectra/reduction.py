@@ -1,0 +1,290 @@
+"""From the exposures of one slit position to a Slit, with all that was done on record."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ctr_sbi.observing.slit import Slit
+from ctr_sbi.readers.columns import geometry
+from ctr_sbi.readers.columns.frame import to_limb_frame
+from ctr_sbi.readers.columns.observer import Observer
+from ctr_sbi.readers.columns.positions import positions
+from ctr_sbi.readers.spectra import screening
+from ctr_sbi.readers.spectra.assembly import Exposure
+from ctr_sbi.readers.spectra.blocks import mean_intensity
+from ctr_sbi.readers.spectra.centre import Window, find_window, given_window
+from ctr_sbi.readers.spectra.pixels import bin_pixels, mu_from_visible_limb, pixel_mu, usable_v
+from ctr_sbi.readers.spectra.stored_units import unit_factors
+from ctr_sbi.readers.spectra.sums import Recipe, Sums, sum_core, surroundings
+from ctr_sbi.readers.tables.raw_table import check_pixels
+from ctr_sbi.simulators.physics.line import LINES, Line, is_shipped_transition
+from ctr_sbi.support.errors import InputError, name_pixels, positive
+
+# In percent. Scattering alone gives less than 12.
+_MOST_POLARIZED = 30
+# V's noise over that of Q and U, for any real polarimeter.
+_POSSIBLE_V_NOISE = (1 / 6, 6)
+# V is given up if it would cost more than this share of the pixels.
+_MOST_WITHOUT_V = 0.1
+# For a line of the user's own: V's lobes, in half-widths of the core.
+_OWN_LOBES = 3
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """A slit, and what its picture needs.
+
+    Attributes:
+        slit: The result.
+        window: The samples that were averaged.
+        shown: The samples of the profiles and of the image.
+        profiles: I, Q/I and U/I (3, samples) for some pixels, by their numbers from 1.
+        zeeman: V/I and its fit (2, samples) for the same pixels, where V was used.
+        image: The intensity against the slit and the samples.
+        shifts: For each pixel, the samples by which its window was moved.
+        screened: The pixels (from 0) that were left out, by reason.
+        hits: (2, count), the pixel and the sample of each particle hit.
+    """
+
+    slit: Slit
+    window: Window
+    shown: slice
+    profiles: dict[int, np.ndarray]
+    zeeman: dict[int, np.ndarray]
+    image: np.ndarray
+    shifts: np.ndarray
+    screened: dict[str, np.ndarray]
+    hits: np.ndarray
+
+
+@dataclass
+class Reduction:
+    """The options of `Spectra.extract`. The steps of a raster share a window and the units."""
+
+    line: Line
+    options: dict[str, Any]
+    notes: list[str]
+    warnings: list[str]
+    _recipes: dict[bytes, tuple[Recipe, list[str], list[str]]] = field(default_factory=dict)
+
+    def __call__(self, exposures: Sequence[Exposure]) -> Extraction:
+        first, options = exposures[0], self.options
+        count = first.planes["i"].shape[0]
+        check_pixels(count)
+        notes, warnings = [*self.notes, *first.notes], [*first.warnings, *self.warnings]
+        observer = Observer(options["solar_radius"], options["date"], first.keywords, notes)
+        rows = np.arange(1, count + 1)
+        mu = pixel_mu(first.places, options["mu"], count, observer, first.faults.get("places"))
+        position = _positions(
+            first, rows, positive("--pixel-scale", options["pixel_scale"]), observer
+        )
+        warnings += [f"{flag} was not used: mu is known." for flag in observer.unused_options()]
+        recipe = self._recipe(exposures, notes, warnings)
+        sums = sum_core(exposures, recipe)
+        notes += _account(exposures, sums)
+        found, sigma = sums.pixels, positive("--sigma", options["sigma"], "%")
+        found["variance"] = found["i"] ** 2 if sigma else _variance(found, "", warnings)
+        found["q"], found["u"], stated = to_limb_frame(
+            found["q"], found["u"], options["q_reference"], first.places, rows, observer, warnings
+        )
+        screened = _screen(found, position)
+        if options["mu"] is None and geometry.mu_roles(first.places) == ("x", "y"):
+            sky = screened["lying beyond the visible limb"]
+            mu = mu_from_visible_limb(mu, sky, found["wings"], first.places, observer, warnings)
+        if recipe.lobes is not None:
+            lit = np.isfinite(mu + found["i"]) & ~np.any(list(screened.values()), 0)
+            self._settle_v(found, lit, recipe, notes, warnings)
+        binned = bin_pixels(found, mu, position, screened, options["bin"])
+        columns: dict[str, Any] = binned.columns | ({"sigma": sigma} if sigma else {})
+        notes += [f"Pixels were joined in bins of {options['bin']}."] * (options["bin"] > 1)
+        notes.append(_noise_source(first, sigma, sums.correlated))
+        dropped = {reason: len(pixels) for reason, pixels in binned.dropped.items()}
+        if dropped:
+            reasons = ", ".join(f"{n} for {reason}" for reason, n in dropped.items())
+            warnings.append(f"Dropped {name_pixels(sum(dropped.values()))}: {reasons}.")
+        if np.median(np.hypot(columns["q"], columns["u"])) > _MOST_POLARIZED:
+            raise InputError(
+                f"Most pixels come out polarized by more than {_MOST_POLARIZED} %. Check --unit, "
+                "and that the planes are Stokes parameters and not steps or exposures of I."
+            )
+        facts = {"psf_fwhm": options["psf_fwhm"], "line": self.line, "q_stated": stated}
+        slit = Slit(**columns, **facts, dropped=dropped, notes=notes, warnings=warnings)
+        profiles = {n + 1: each[:3] for n, each in sums.profiles.items()}
+        zeeman = {n + 1: each[3:] for n, each in sums.profiles.items() if "b_los" in columns}
+        pictured = (sums.image, found["shift"], binned.dropped, sums.hits)
+        return Extraction(slit, recipe.window, recipe.around, profiles, zeeman, *pictured)
+
+    def _recipe(
+        self, exposures: Sequence[Exposure], notes: list[str], warnings: list[str]
+    ) -> Recipe:
+        first, options = exposures[0], self.options
+        key = repr((first.planes["i"].shape[1], list(first.planes))).encode()
+        key += first.scale.values.tobytes() if first.scale else b""
+        if key not in self._recipes:
+            said, doubts = list[str](), list[str]()
+            window = self._window(exposures, said, doubts)
+            given = (self.line, options["unit"], options["v_unit"], said, doubts)
+            factors = dict(unit_factors(first, window.samples, surroundings(window), *given))
+            lande, lobes = self._lobes(first, window, said)
+            if lobes is None:
+                factors.pop("v", None)
+            recipe = Recipe(window, factors, lobes, lande, follow=options["samples"] is None)
+            self._recipes[key] = (recipe, said, doubts)
+        recipe, said, doubts = self._recipes[key]
+        notes += said
+        warnings += doubts
+        return recipe
+
+    def _window(
+        self, exposures: Sequence[Exposure], notes: list[str], warnings: list[str]
+    ) -> Window:
+        first, length = exposures[0], exposures[0].planes["i"].shape[1]
+        centre, half_width, samples = (self.options[x] for x in ("centre", "half_width", "samples"))
+        if samples is not None:
+            if centre is not None or half_width is not None:
+                raise InputError("--samples replaces --centre and --half-width. Give one way only.")
+            return given_window(samples, length, notes)
+        if first.scale is None:
+            raise InputError(
+                f"{first.faults.get('scale', 'The file has no wavelength scale.')} Give the "
+                f"samples of the line centre with --samples FIRST LAST, from 0 to {length - 1}."
+            )
+        centre = positive("--centre", centre, "Angstrom")
+        half_width = positive("--half-width", half_width, "Angstrom")
+        profile = functools.partial(mean_intensity, exposures)
+        return find_window(first.scale, self.line, profile, centre, half_width, notes, warnings)
+
+    def _lobes(
+        self, first: Exposure, window: Window, notes: list[str]
+    ) -> tuple[float, slice | None]:
+        known = LINES[self.line.name] if is_shipped_transition(self.line) else None
+        lande = positive("--lande", self.options["lande"], "") or (known and known.lande)
+        if "v" not in first.planes:
+            return 0, None
+        if not lande or self.options["samples"] is not None:
+            lacking = (
+                "--samples gives no wavelengths"
+                if lande
+                else f"{self.line.name} has no effective Landé factor (--lande)"
+            )
+            notes.append(f"V was not used: {lacking}.")
+            return 0, None
+        inside = window.axis[window.samples]
+        reach = (known and known.lobes) or _OWN_LOBES * max(
+            np.ptp(inside) / 2, np.abs(np.diff(window.axis)).min()
+        )
+        near = np.flatnonzero(np.abs(window.axis - inside.mean()) <= reach * (1 + 1e-6))
+        if len(near) < 5:
+            notes.append(
+                f"V was not used: fewer than 5 samples lie within {reach:g} Å of the centre."
+            )
+            return 0, None
+        return lande, slice(int(near[0]), int(near[-1]) + 1)
+
+    def _settle_v(
+        self,
+        found: dict[str, np.ndarray],
+        lit: np.ndarray,
+        recipe: Recipe,
+        notes: list[str],
+        warnings: list[str],
+    ) -> None:
+        """Gives `found` its v_variance, if V can be believed."""
+        excess = float(np.sqrt(np.nanmedian((found["v_noise"] / found["noise"])[lit])))
+        if not excess > 1e-6 and not np.isfinite(found["v_stated"]).any():
+            notes.append("V was not used: it is empty, or has no noise to weigh it by.")
+            return
+        if np.isfinite(excess) and not _POSSIBLE_V_NOISE[0] < excess < _POSSIBLE_V_NOISE[1]:
+            text = (
+                f"The noise of V is {excess:.2g} times that of Q and U, so its unit may be wrong."
+            )
+            if self.options["v_unit"] is None:
+                warnings.append(
+                    f"{text} V was left out. Give --v-unit percent, fraction or stokes."
+                )
+                return
+            warnings.append(f"{text} Check --v-unit.")
+        variance = _variance(found, "v_", warnings)
+        if (lost := np.mean(~usable_v(found | {"v_variance": variance})[lit])) > _MOST_WITHOUT_V:
+            warnings.append(f"V was left out: it gives no field in {lost:.0%} of the pixels.")
+            return
+        found["v_variance"], lobes = variance, recipe.window.axis[recipe.lobes]
+        notes.append(
+            f"B_LOS is the weak-field fit to {len(lobes)} samples of V within "
+            f"{np.ptp(lobes) / 2:.2g} Å of the centre, with g = {recipe.lande:.3g} and crosstalk "
+            "from I."
+        )
+
+
+def _positions(
+    exposure: Exposure, rows: np.ndarray, scale: float | None, observer: Observer
+) -> np.ndarray | None:
+    places = dict(exposure.places)
+    if len(known := places.keys() & {"x", "y"}) == 1:
+        places.setdefault("position", places[known.pop()])
+    if (
+        scale
+        and len(rows) > 1
+        and any(x.name in ("x", "y", "position") and x.unit == "arcsec" for x in places.values())
+    ):
+        own = positions(places, rows, None, replace(observer, notes=[]))
+        step = None if own is None else float(np.median(np.abs(np.diff(own))))
+        if step is None or abs(step / scale - 1) > 0.05:
+            observer.notes.append(
+                f"--pixel-scale {scale:g} replaces the file's step along the slit."
+            )
+            return scale * (rows - 1.0)
+    return positions(places, rows, scale, observer)
+
+
+def _variance(found: dict[str, np.ndarray], kind: str, warnings: list[str]) -> np.ndarray:
+    scatter, stated = found[f"{kind}scatter"], found[f"{kind}stated"]
+    if not (stated > 0).any():
+        return scatter
+    excess = np.sqrt(np.nanmedian(scatter / stated))
+    if not kind and not 0.5 < excess < 2 and excess > 1e-3:
+        warnings.append(f"The spectra scatter {excess:.2g} times as much as the file's errors say.")
+    return stated
+
+
+def _screen(found: dict[str, np.ndarray], position: np.ndarray | None) -> dict[str, np.ndarray]:
+    sky = screening.sky(found["core"], found["wings"])
+    scale = (
+        None
+        if position is None or len(position) < 2
+        else float(np.median(np.abs(np.diff(position))))
+    )
+    # Where the wings are too faint to show a shadow, the core must.
+    rough = [np.nanmedian(np.abs(np.diff(np.log(found[x])))) for x in ("wings", "core")]
+    light = found["wings"] if rough[0] < max(1.5 * rough[1], 0.02) else found["core"]
+    hairlines = screening.hairlines(np.where(sky, np.nan, light), scale)
+    return {"lying beyond the visible limb": sky, "a hairline": hairlines}
+
+
+def _account(exposures: Sequence[Exposure], sums: Sums) -> list[str]:
+    notes = [f"{len(exposures)} exposures were summed; see --select time=FIRST:LAST."] * (
+        len(exposures) > 1
+    )
+    if span := int(np.ptp(sums.pixels["shift"])):
+        notes.append(
+            f"The window follows the line's centre, which moves by {span} samples along the slit."
+        )
+    if count := sums.hits.shape[1]:
+        notes.append(f"Left out {count} sample{'s' * (count > 1)} with a particle hit.")
+    masks = {x.arrays[0].name for name, x in exposures[0].planes.items() if name.startswith("mask")}
+    return notes + [f"The samples that {' and '.join(sorted(masks))} marks were left out."] * bool(
+        masks
+    )
+
+
+def _noise_source(exposure: Exposure, sigma: float | None, correlated: float) -> str:
+    if sigma:
+        return f"The noise is the given {sigma:g} %."
+    source = "the spectra's own scatter, scaled to the intensity of the core"
+    if "sigma_q" in exposure.planes:
+        source = f"the file's errors ({exposure.planes['sigma_q'].arrays[0].name})"
+    shared = f" Neighbouring samples share their noise, which raises it {correlated:.2g} times."
+    return f"sigma comes from {source}.{shared * (correlated != 1)}"

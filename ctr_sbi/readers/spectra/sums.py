@@ -1,0 +1,165 @@
+"""From the spectra of one slit position to sums over the line's core, pixel by pixel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctr_sbi.readers.spectra import noise, shifts
+from ctr_sbi.readers.spectra.assembly import Exposure
+from ctr_sbi.readers.spectra.blocks import Block, Factors, passes, summed_block
+from ctr_sbi.readers.spectra.centre import Window
+from ctr_sbi.readers.spectra.screening import particle_hits
+from ctr_sbi.readers.spectra.zeeman import fit_field
+
+# The noise comes from this many windows to each side, within these numbers of samples.
+_NOISE_REACH, _NOISE_SAMPLES = 3, (30, 200)
+# A pixel needs this share of its window.
+_LEAST_SHARE = 0.5
+_SHOWN_PIXELS, _IMAGE_ROWS = 4, 600
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to sum. `lobes` are the samples of V that are fitted, and None where V is not used."""
+
+    window: Window
+    factors: Factors
+    lobes: slice | None
+    lande: float
+    follow: bool
+
+    @property
+    def around(self) -> slice:
+        return surroundings(self.window, self.lobes)
+
+
+def surroundings(window: Window, lobes: slice | None = None) -> slice:
+    first, stop = window.samples.start, window.samples.stop
+    reach = int(np.clip(_NOISE_REACH * (stop - first), *_NOISE_SAMPLES))
+    reach = max(reach, min((shifts.SEARCH + shifts.WINGS) * (stop - first) // 2, _NOISE_SAMPLES[1]))
+    reach = max(reach, (lobes.stop - lobes.start) // 2 + 10 if lobes else 0)
+    return slice(max(first - reach, 0), min(stop + reach, len(window.axis)))
+
+
+@dataclass
+class Sums:
+    """The results for one slit position.
+
+    Attributes:
+        pixels: Arrays (P,). i, q and u (times 100) and their variances are sums over the window.
+            core and wings are mean intensities, and those that start with v_ are of `Fit`.
+        hits: (2, count), the pixel and the sample of each particle hit in the fitted samples.
+        profiles: For some pixels from 0: I, Q/I, U/I, and with V also V/I and its fit.
+        image: The intensity of at most some hundred pixels, before the line was followed.
+        correlated: The factor on sigma for noise that neighbouring samples share.
+    """
+
+    pixels: dict[str, np.ndarray]
+    hits: np.ndarray
+    profiles: dict[int, np.ndarray]
+    image: np.ndarray
+    correlated: float
+
+
+def sum_core(exposures: Sequence[Exposure], recipe: Recipe) -> Sums:
+    count, around, scale = exposures[0].planes["i"].shape[0], recipe.around, exposures[0].scale
+    drift = np.zeros(count, int)
+    if (
+        recipe.follow
+        and scale is not None
+        and scale.drift is not None
+        and len(scale.drift) == count
+    ):
+        step = np.gradient(scale.values)[recipe.window.samples].mean()
+        drift = -np.rint(scale.drift / step).astype(int)
+    parts = []
+    for pixels in passes(count, around):
+        block = summed_block(exposures, pixels, around, recipe.factors)
+        part = _sum_block(block, recipe, drift[pixels])
+        part.hits[0] += pixels.start
+        part.profiles = {pixels.start + n: each for n, each in part.profiles.items()}
+        part.image = block.i[:: -(-count // _IMAGE_ROWS)].astype("f4")
+        parts.append(part)
+    found = {name: np.concatenate([x.pixels[name] for x in parts]) for name in parts[0].pixels}
+    for kind in {"", "v_"} & {name.removesuffix("factor") for name in found}:
+        pooled = noise.pooled(found.pop(f"{kind}factor"), found.pop(f"{kind}counts"))
+        found |= {f"{kind}scatter": pooled * found[f"{kind}scatter"], f"{kind}noise": pooled}
+    profiles = {n: each for part in parts for n, each in part.profiles.items()}
+    shown = (
+        np.array(list(profiles))[np.linspace(0, len(profiles) - 1, _SHOWN_PIXELS).astype(int)]
+        if profiles
+        else []
+    )
+    return Sums(
+        found,
+        np.concatenate([part.hits for part in parts], 1),
+        {int(n): profiles[n] for n in shown},
+        np.concatenate([part.image for part in parts]),
+        max(part.correlated for part in parts),
+    )
+
+
+def _sum_block(block: Block, recipe: Recipe, drift: np.ndarray) -> Sums:
+    start = recipe.around.start
+    window, lobes = (
+        x and slice(x.start - start, x.stop - start) for x in (recipe.window.samples, recipe.lobes)
+    )
+    assert window is not None
+    moved = drift + (shifts.line_shifts(block.shifted(drift).i, window) if recipe.follow else 0)
+    block = block.shifted(moved)
+    hits = particle_hits(block)
+    block, used = block.without(hits), lobes or window
+    pixel, sample = np.nonzero(
+        hits[:2, :, window].any(0) if lobes is None else hits[..., used].any(0)
+    )
+    ratios, known = block.stokes / block.i, np.isfinite(block.i)
+    correlation = noise.correlation(ratios[:2], block.i * block.share)
+    inflation = [
+        correlation.inflation(np.ones(window.stop - window.start), stated=x) for x in (False, True)
+    ]
+    # A missing sample must not make a pixel look dark, so the slit's mean profile stands in.
+    mean = np.nanmean(block.i, 0)
+    i, (q, u) = np.nansum(block.i[:, window], 1), np.nansum(block.stokes[:2, :, window], 2)
+    enough = known[:, window].mean(1) >= _LEAST_SHARE
+    outer = np.ones(len(mean), bool)
+    outer[len(mean) // 5 : -len(mean) // 5] = False
+    core, wings = (
+        np.nansum(block.i[:, x], 1) / np.nansum(known[:, x] * mean[x], 1) * np.nanmean(mean[x])
+        for x in (window, outer)
+    )
+    photons = block.i / block.share
+    found = {"i": np.where(enough, i, np.nan), "q": q, "u": u, "core": core, "wings": wings}
+    found |= _noise_of("", ratios[:2], block, core) | {"shift": moved}
+    found["scatter"] = inflation[0] * np.nansum(photons[:, window], 1)
+    found["stated"] = inflation[1] * np.where(known, block.variance[:2], 0)[..., window].sum(
+        2
+    ).mean(0)
+    rows = [block.i, *ratios[:2]]
+    if lobes is not None:
+        fit = fit_field(
+            block.i, block.stokes[2], recipe.window.axis[recipe.around], lobes, recipe.lande
+        )
+        typical = np.nan_to_num(np.nanmean(fit.weights, 0))[lobes]
+        found |= {"v_signal": fit.signal, "v_response": fit.response} | _noise_of(
+            "v_", ratios[2:], block, core
+        )
+        for name, variance in (("scatter", photons), ("stated", block.variance[2])):
+            total = np.where(fit.weights != 0, fit.weights**2 * variance, 0).sum(1)
+            found[f"v_{name}"] = total * correlation.inflation(typical, stated=name == "stated")
+        rows += [ratios[2], fit.model / block.i]
+    good = np.flatnonzero(enough & (core > 0.3 * np.nanquantile(core, 0.8)))
+    shown = good[np.linspace(0, len(good) - 1, _SHOWN_PIXELS).astype(int)] if len(good) else good
+    profiles = {n: np.stack([row[n] for row in rows]) for n in shown.tolist()}
+    places = np.stack([pixel, start + used.start + sample + moved[pixel]])
+    stated = np.isfinite(found["stated"]).any()
+    return Sums(found, places, profiles, block.i[:0], inflation[bool(stated)] ** 0.5)
+
+
+def _noise_of(
+    kind: str, ratios: np.ndarray, block: Block, core: np.ndarray
+) -> dict[str, np.ndarray]:
+    factor, counts = noise.clipped_mean(
+        noise.squared_differences(ratios, block.i * block.share, core)
+    )
+    return {f"{kind}factor": factor, f"{kind}counts": counts}

@@ -1,0 +1,68 @@
+"""A posterior as ArviZ's object."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ctr_sbi.observing.slit import columns_of
+from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.results.stored import Result
+from ctr_sbi.results.view import named_draws
+from ctr_sbi.support.errors import InputError
+
+_CONSTANT = ("mu", "sigma", "position", "b_los_sigma")
+
+
+def to_arviz(posterior: Posterior | Result, draws: int = 4000) -> Any:
+    """For ArviZ's plots and statistics.
+
+    Args:
+        posterior: From any estimator, or from `read_result`.
+        draws: How many, as one chain. After MCMC its own chains are given instead, and for a
+            saved result its own draws.
+
+    Returns:
+        An xarray DataTree. Its `posterior` holds the draws under their names and the field in
+        gauss, `observed_data` q, u and any channels, and `constant_data` the rest of the slit.
+
+    >>> import ctr_sbi
+    >>> posterior = ctr_sbi.load("clasp").infer(ctr_sbi.Slit([0.3], [-0.2], [0.1], 0.05))
+    >>> to_arviz(posterior).posterior["b"].shape
+    (1, 4000)
+    """
+    from arviz_base import from_dict
+
+    if isinstance(posterior, Result):
+        variables, columns = _saved(posterior)
+    elif isinstance(posterior, Posterior):
+        chains = posterior.density.chains
+        if chains is None:
+            chains = posterior.sample((1, draws), torch.Generator().manual_seed(0))
+        variables = named_draws(posterior, chains)
+        columns = {name: values.numpy() for name, values in columns_of(posterior.slit).items()}
+    else:
+        raise InputError(f"to_arviz needs a Posterior or a result, not {type(posterior).__name__}.")
+    groups = {
+        "posterior": variables,
+        "observed_data": {name: x for name, x in columns.items() if name not in _CONSTANT},
+        "constant_data": {name: x for name, x in columns.items() if name in _CONSTANT},
+    }
+    dims = {name: ["pixel"] for name in columns if name not in variables}
+    return from_dict({name: group for name, group in groups.items() if group}, dims=dims)
+
+
+def _saved(result: Result) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    view = result.view()
+    assert result.draws is not None
+    variables = dict(zip(view.names, result.draws.T[:, None].numpy(), strict=True))
+    if view.field_column is not None and view.critical_field:
+        b = result.draws[None, :, view.field_column].numpy()
+        variables["field_gauss"] = view.critical_field * b / np.maximum(1 - b, 1e-7)
+    each = [slit.columns for slit in view.slits]
+    names = [
+        name
+        for name in (each[0] if each else ())
+        if name != "pixel" and all(name in x for x in each)
+    ]
+    return variables, {name: np.concatenate([columns[name] for columns in each]) for name in names}

@@ -1,0 +1,109 @@
+"""The picture of one inference: the slits with the model's band, and the posterior."""
+
+import math
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.results.plots.regions import PlaneMap, draw_field, label_plane, parameter_label
+from ctr_sbi.results.plots.slit_panels import draw_slits
+from ctr_sbi.results.plots.style import ACCENT, BLUE, literal, plot_style, save, set_title
+from ctr_sbi.results.view import View, view_of
+from ctr_sbi.support.gravity import DO_NOT_QUOTE
+
+_MARGINALS_A_ROW = 5
+# In inches: 180 mm across a page, and 88 mm for one column.
+PAGE_WIDTH, COLUMN_WIDTH = 180 / 25.4, 88 / 25.4
+_PRINT = {"font.size": 7.5, "legend.fontsize": 7, "axes.titlesize": 7.5, "savefig.dpi": 300}
+
+
+def save_picture(posterior: Posterior, title: str, path: Path) -> None:
+    with plot_style():
+        save(result_figure(view_of(posterior), title), path)
+
+
+@torch.no_grad()
+def result_figure(view: View, title: str) -> Figure:
+    count, chains = len(view.names), view.density.chains
+    panels = count * (count > 1) + (view.field_column is not None)
+    heights = [5.6] + [1.8 * math.ceil(panels / _MARGINALS_A_ROW)] * bool(panels)
+    heights += [1.7 * math.ceil(count / _MARGINALS_A_ROW)] * (chains is not None)
+    figure = Figure((10.5, sum(heights)), layout="constrained")
+    top, *below = figure.subfigures(len(heights), 1, False, height_ratios=heights)[:, 0]
+    _draw_main(top, view, residuals=True)
+    if panels:
+        axes = _small_panels(below[0], panels)
+        for column, axis in enumerate(axes[: count * (count > 1)]):
+            _draw_marginal(axis, view, column)
+        if view.field_column is not None:
+            draw_field(axes[-1], view, BLUE)
+            axes[-1].set_ylim(0)
+    if chains is not None:
+        for column, axis in enumerate(_small_panels(below[-1], count)):
+            axis.plot(chains[:6, :, column].T, lw=0.4)
+            axis.set(xlabel="MCMC step", ylabel=literal(view.names[column]))
+    fit = "fit not checked" if view.p_value is None else f"fit p = {view.p_value:.2g}"
+    heading = f"{title}{f' ({view.line})' * bool(view.line)}: {view.method} posterior, {fit}"
+    colour = ACCENT if view.verdict == DO_NOT_QUOTE else "black"
+    set_title(figure, heading + f", {view.verdict}" * bool(view.verdict), color=colour)
+    return figure
+
+
+@torch.no_grad()
+def save_for_print(view: View, page: Path, column: Path) -> None:
+    """Without a title, at a journal's two widths: all of it, and the posterior alone."""
+    with plot_style(), matplotlib.rc_context(_PRINT):  # type: ignore[arg-type]
+        wide, narrow = (
+            Figure(size, layout="constrained") for size in ((PAGE_WIDTH, 3.9), (COLUMN_WIDTH, 3.9))
+        )
+        _draw_main(wide.subfigures(1, 1, False)[0, 0], view, residuals=False, with_field=True)
+        _draw_posterior(narrow.subfigures(1, 1, False)[0, 0], view, with_field=True)
+        for figure, path in ((wide, page), (narrow, column)):
+            if view.verdict == DO_NOT_QUOTE:
+                set_title(figure, "Do not quote: see the page's warnings", color=ACCENT)
+            save(figure, path)
+
+
+def _draw_main(figure: SubFigure, view: View, *, residuals: bool, with_field: bool = False) -> None:
+    if view.slits:
+        left, figure = np.asarray(figure.subfigures(1, 2, width_ratios=(1.4, 1)))
+        draw_slits(left, view.slits, residuals=residuals)
+    _draw_posterior(figure, view, with_field=with_field)
+
+
+def _draw_posterior(figure: SubFigure, view: View, *, with_field: bool) -> None:
+    if with_field and view.field_column is not None:
+        axis, field = figure.subplots(2, height_ratios=(2.3, 1))
+        draw_field(field, view, BLUE)
+        field.set_ylim(0)
+    else:
+        axis = figure.subplots()
+    if len(view.names) == 1:
+        _draw_marginal(axis, view, 0)
+        return
+    plane = PlaneMap(view.density)
+    axis.pcolormesh(plane.across, plane.down, plane.density, cmap="Blues", vmin=0, rasterized=True)
+    axis.set_facecolor("#f7fbff")
+    plane.outline(axis, "black")
+    axis.plot([], [], color="black", label="68 and 95 % regions")
+    figure.legend(loc="outside lower center", frameon=False)
+    label_plane(axis, view, 0.09)
+
+
+def _small_panels(figure: SubFigure, count: int) -> list[Axes]:
+    shape = (math.ceil(count / _MARGINALS_A_ROW), min(count, _MARGINALS_A_ROW))
+    return [figure.add_subplot(*shape, number + 1) for number in range(count)]
+
+
+def _draw_marginal(axis: Axes, view: View, column: int) -> None:
+    edges, density = view.density.profile(column)
+    middles = (edges[1:] + edges[:-1]) / 2
+    axis.plot(middles, density, color=BLUE, lw=1)
+    axis.fill_between(middles, density, color=BLUE, alpha=0.4, lw=0)
+    label = parameter_label(view, column).replace(" (log", "\n(log")
+    axis.set(xlim=view.ranges[column], ylim=(0, None), xlabel=label, yticks=[])

@@ -1,0 +1,76 @@
+"""A posterior as plain values, for JSON and for tables."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.posterior.summary import is_detected
+from ctr_sbi.simulators import Line
+from ctr_sbi.support.gravity import gravest_first
+
+LINE_KEYS = ("line", "atmosphere", "critical_field")
+# The last columns of a table, after those of the first format.
+VERDICT_KEYS = ("verdict", "field_evidence")
+
+
+def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
+    """One slit's result as strict JSON: an infinite value is None."""
+    slit, fit = posterior.slit, posterior.fit
+    dropped = Counter(slit.dropped) + Counter(posterior.left_out)
+    return strict(
+        {
+            "file": file,
+            "verdict": posterior.verdict,
+            "method": posterior.method,
+            **line_record(posterior.line),
+            "pixels": len(slit),
+            **({"slits": len(posterior.slits)} if len(posterior.slits) > 1 else {}),
+            "dropped": dropped.total(),
+            "dropped_reasons": dropped,
+            "psf_fwhm": slit.psf_fwhm,
+            "channels": posterior.channels,
+            "choice": posterior.choice,
+            "notes": posterior.notes,
+            "warnings": gravest_first(posterior.warnings + fit.warnings),
+            "fit": {"p_value": fit.p_value, "checks": fit.checks},
+            "sign_evidence": fit.sign_evidence,
+            "field_evidence": posterior.field_evidence,
+            "field_detected": is_detected(posterior.field_evidence),
+            "parameters": posterior.summary(),
+            **posterior.details,
+        }
+    )
+
+
+def line_record(line: Line | None) -> dict[str, Any]:
+    """The atmosphere is None for a curve of the user's own."""
+    values = (None,) * 3 if line is None else (line.name, line.atmosphere, line.critical_field)
+    return dict(zip(LINE_KEYS, values, strict=True))
+
+
+def strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.7g}") if math.isfinite(value) else None
+    return value
+
+
+def table_row(record: Mapping[str, Any]) -> dict[str, Any]:
+    row = {key: record[key] for key in ("file", "method", "pixels", "dropped")}
+    row["fit_p_value"] = record["fit"]["p_value"]
+    for name, summary in record["parameters"].items():
+        limited = "limit" in summary
+        row |= {f"{name}_{key}": None if limited else summary[key] for key in ("mode", "median")}
+        for level in (68, 95):
+            low, high = summary[f"interval_{level}"]
+            row |= {f"{name}_low_{level}": low, f"{name}_high_{level}": high}
+    return (
+        row
+        | {"warnings": " ".join(record["warnings"])}
+        | {key: record[key] for key in LINE_KEYS + VERDICT_KEYS}
+    )

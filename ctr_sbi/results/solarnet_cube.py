@@ -1,0 +1,101 @@
+"""Full Stokes spectra for a simulated slit, as a FITS cube that follows SOLARNET.
+
+The profiles are plain shapes with photon noise. They are there to try the road from spectra to a
+result, and are no radiative transfer.
+"""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctr_sbi.readers.spectra.scale import AIR_ABOVE, in_air
+from ctr_sbi.readers.spectra.zeeman import ZEEMAN_CONSTANT
+from ctr_sbi.simulators.physics.line import LINES
+from ctr_sbi.simulators.physics.optics import SOLAR_RADIUS
+from ctr_sbi.support.atomic import replacing
+
+# In half-widths of the core.
+_OFFSETS = np.linspace(-15, 15, 121)
+# The slit is radial, this many degrees counter-clockwise from solar west.
+_POSITION_ANGLE = 60.0
+
+
+def _bump(x: np.ndarray, width: float) -> np.ndarray:
+    return np.exp(-((x / width) ** 2))
+
+
+_PROFILES = {
+    "ly-alpha": lambda x: 0.01 + _bump(x, 4) - 0.3 * _bump(x, 1.5),
+    "mg-ii-k": lambda x: 0.06 + _bump(x, 5) - 0.65 * _bump(x, 2),
+    "ca-i-4227": lambda x: 1 - 0.9 * _bump(x, 5),
+}
+
+
+def write_cube(
+    path: Path,
+    signals: Mapping[str, np.ndarray],
+    line: str,
+    start: float,
+    instrument: Mapping[str, float],
+    truth: Mapping[str, float],
+    seed: int,
+) -> None:
+    """From noise-free q, u, intensity and b_los on a slit from `start` arcsec inside the limb.
+
+    `instrument` holds sigma, psf_fwhm and pixel_scale, and `truth` a and field.
+    """
+    from astropy.io import fits
+
+    constants = LINES[line]
+    step = constants.half_width * (_OFFSETS[1] - _OFFSETS[0])
+    wavelength = in_air(constants.wavelength) + constants.half_width * _OFFSETS
+    profile = _PROFILES[line](_OFFSETS)
+    counts = (100 / instrument["sigma"]) ** 2 / profile[np.abs(_OFFSETS) <= 1].sum()
+    i = counts * (signals["intensity"] / np.median(signals["intensity"]))[:, None] * profile
+    # The limb's tangent lies a right angle from the slit, and the file's positive Q is north.
+    core = (signals["q"] + 1j * signals["u"]) / 100 * np.exp(2j * math.radians(_POSITION_ANGLE))
+    linear = core[:, None] * i * np.exp(-((_OFFSETS / 3) ** 6))
+    zeeman = -ZEEMAN_CONSTANT * (constants.lande or 0) * wavelength**2 * signals["b_los"][:, None]
+    stokes = np.stack([i, linear.real, linear.imag, zeeman * np.gradient(i, step, axis=1)])
+    stokes = np.random.default_rng(seed).normal(stokes, np.sqrt(i))
+    header = _header(wavelength[0], step, SOLAR_RADIUS - start, instrument["pixel_scale"])
+    header |= {"LINE": line, "PSF_FWHM": instrument["psf_fwhm"]}
+    header |= (
+        {"SIM_A": truth["a"], "SIM_B": truth["field"]} if math.isfinite(sum(truth.values())) else {}
+    )
+    with replacing(path) as draft:
+        fits.writeto(draft, stokes[:, None].astype("f4"), fits.Header(header))
+
+
+def stated_truth(keywords: Mapping[str, Any]) -> str | None:
+    if not all(isinstance(keywords.get(key), int | float) for key in ("SIM_A", "SIM_B")):
+        return None
+    a, field = keywords["SIM_A"], keywords["SIM_B"]
+    return f"The spectra were simulated with a = {a:g} and B = {field:g} G."
+
+
+def _header(first: float, step: float, distance: float, scale: float) -> dict[str, Any]:
+    cosine, sine = math.cos(math.radians(_POSITION_ANGLE)), math.sin(math.radians(_POSITION_ANGLE))
+    medium = "air" if first > AIR_ABOVE else "vacuum"
+    axes = [
+        ("AWAV" if medium == "air" else "WAVE", "Angstrom", first, step),
+        ("HPLT-TAN", "arcsec", distance * sine, scale),
+        ("HPLN-TAN", "arcsec", distance * cosine, scale),
+        ("STOKES", "", 1.0, 1.0),
+    ]
+    header: dict[str, Any] = {
+        "EXTNAME": "SIMULATED",
+        "SOLARNET": 0.5,
+        "OBS_HDU": 1,
+        "BUNIT": "count",
+    }
+    header |= {"DATE-BEG": "2015-09-03T17:03:00", "ORIGIN": "ctr-sbi", "RSUN_OBS": SOLAR_RADIUS}
+    for number, values in enumerate(axes, 1):
+        keys = (f"{key}{number}" for key in ("CTYPE", "CUNIT", "CRVAL", "CDELT", "CRPIX"))
+        header |= dict(zip(keys, (*values, 1.0), strict=True))
+    header |= {"PC2_2": -sine, "PC2_3": cosine, "PC3_2": -cosine, "PC3_3": -sine}
+    frame = {"POLCCONV": "(+HPLT,-HPLN,+HPRZ)", "POLCANGL": 0.0}
+    return header | frame | {"WAVEREF": medium, "WAVEUNIT": -10}

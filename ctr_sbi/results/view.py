@@ -1,0 +1,174 @@
+"""All that the pictures need of a result, so that a saved one is drawn as a fresh one is."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+from ctr_sbi.observing.slit import Slit, columns_of
+from ctr_sbi.posterior.densities.density import Density
+from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.posterior.prediction import Prediction
+
+BAND_LEVELS = (0.025, 0.16, 0.84, 0.975)
+# A result keeps so many pixels, evenly thinned beyond that.
+_MOST_STORED = 20_000
+_MOST_DEGREE = 4
+
+
+@dataclass(frozen=True)
+class Band:
+    """What the model expects of one channel, as smooth functions of mu.
+
+    The replicates are few, so their own mean and quantiles would wiggle like fitted structure.
+    """
+
+    ends: list[float]
+    mean_terms: list[float]
+    log_scatter_terms: list[float]
+    quantiles: list[float]
+
+    @classmethod
+    def fitted(cls, replicates: np.ndarray, mu: np.ndarray, *, level: bool) -> "Band":
+        """From (R, N) values at mu (N,). A `level` mean is the same at every mu."""
+        ends = np.sqrt([mu.min(), mu.max()]).tolist()
+        degree = min(_MOST_DEGREE, math.ceil(12 * np.ptp(mu) - 0.2), len(np.unique(mu)) // 4)
+        basis = chebyshev.chebvander(_scaled(mu, ends), degree)
+        mean = np.linalg.lstsq(basis, replicates.mean(0))[0]
+        if level:
+            mean = np.median(replicates) * (np.arange(len(mean)) == 0)
+        residuals, coarse = replicates - basis @ mean, basis[:, : degree // 2 + 1]
+        scatter = np.linalg.lstsq(coarse, np.log(residuals.std(0) + 1e-12))[0]
+        quantiles = np.quantile(residuals / np.exp(coarse @ scatter), BAND_LEVELS)
+        return cls(ends, mean.tolist(), scatter.tolist(), quantiles.tolist())
+
+    def at(self, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, the scatter, and (4, N) the quantiles at BAND_LEVELS."""
+        x = _scaled(mu, self.ends)
+        mean = chebyshev.chebval(x, self.mean_terms)
+        scatter = np.exp(chebyshev.chebval(x, self.log_scatter_terms))
+        return mean, scatter, mean + np.outer(self.quantiles, scatter)
+
+
+def _scaled(mu: np.ndarray, ends: list[float]) -> np.ndarray:
+    return (2 * np.sqrt(mu) - sum(ends)) / max(ends[1] - ends[0], 1e-9)
+
+
+@dataclass(frozen=True)
+class SlitView:
+    columns: dict[str, np.ndarray]
+    bands: dict[str, Band]
+
+
+@dataclass(frozen=True)
+class View:
+    """`field_column` is the column of b, if the result has a field in gauss."""
+
+    names: tuple[str, ...]
+    labels: list[str]
+    ranges: list[tuple[float, float]]
+    field_column: int | None
+    critical_field: float | None
+    density: Density
+    slits: list[SlitView]
+    line: str | None
+    method: str
+    verdict: str | None
+    p_value: float | None
+
+
+def field_column(posterior: Posterior) -> int | None:
+    fields = (posterior.traits.parameter(name).is_field for name in posterior.parameter_names)
+    return next((column for column, is_field in enumerate(fields) if is_field), None)
+
+
+def named_draws(posterior: Posterior, theta: Tensor) -> dict[str, np.ndarray]:
+    """Draws (..., D) by the parameters' names, with the field in gauss where there is one."""
+    columns = dict(zip(posterior.parameter_names, theta.movedim(-1, 0).numpy(), strict=True))
+    if (column := field_column(posterior)) is not None:
+        b = theta[..., column].double().numpy()
+        critical_field = (posterior.line or posterior.slit.line).critical_field
+        columns["field_gauss"] = critical_field * b / np.maximum(1 - b, 1e-7)
+    return columns
+
+
+def view_of(posterior: Posterior) -> View:
+    names, line = posterior.parameter_names, posterior.line
+    return View(
+        names,
+        _labels(posterior),
+        list(posterior.prior.box.ranges.values()),
+        field_column(posterior),
+        (line or posterior.slit.line).critical_field,
+        posterior.density,
+        _slit_views(posterior),
+        str(line) if line else None,
+        posterior.method,
+        posterior.verdict,
+        posterior.fit.p_value,
+    )
+
+
+def stored_observation(posterior: Posterior) -> dict[str, Any]:
+    """The part of a view that a result's record and draws do not hold."""
+    slits = _slit_views(posterior)
+    step = math.ceil(sum(len(slit.columns["mu"]) for slit in slits) / _MOST_STORED)
+    return {
+        "labels": _labels(posterior),
+        "prior": posterior.prior.box.ranges,
+        "field_column": field_column(posterior),
+        "critical_field": (posterior.line or posterior.slit.line).critical_field,
+        "thinned_by": step,
+        "slits": [
+            {
+                "columns": {name: _digits(x[::step]) for name, x in slit.columns.items()},
+                "bands": {name: vars(band) for name, band in slit.bands.items()},
+            }
+            for slit in slits
+        ],
+    }
+
+
+def stored_slits(observation: Mapping[str, Any]) -> list[SlitView]:
+    return [
+        SlitView(
+            {name: np.array(values, float) for name, values in slit["columns"].items()},
+            {name: Band(**band) for name, band in slit["bands"].items()},
+        )
+        for slit in observation.get("slits", ())
+    ]
+
+
+def _digits(values: np.ndarray) -> list[float]:
+    return np.round(values, 6 - math.floor(math.log10(np.abs(values).max() or 1))).tolist()
+
+
+def _labels(posterior: Posterior) -> list[str]:
+    parameters = {name: posterior.traits.parameter(name) for name in posterior.parameter_names}
+    return [(x.label or name) + f" ({x.unit})" * bool(x.unit) for name, x in parameters.items()]
+
+
+@torch.no_grad()
+def _slit_views(posterior: Posterior) -> list[SlitView]:
+    if not posterior.predictions:
+        return [SlitView(_columns(slit), {}) for slit in posterior.analysed]
+    return [SlitView(_columns(each.slit), _bands(each)) for each in posterior.predictions]
+
+
+def _columns(slit: Slit) -> dict[str, np.ndarray]:
+    return {name: x.numpy() for name, x in columns_of(slit).items()} | {"pixel": slit.rows * 1.0}
+
+
+def _bands(prediction: Prediction) -> dict[str, Band]:
+    values = dict(zip("qu", prediction.values, strict=True)) | prediction.channels
+    mu = prediction.slit.mu.numpy()
+    return {
+        name: Band.fitted(x[1:].double().numpy(), mu, level=name in ("u", "b_los"))
+        for name, x in values.items()
+        if name != "intensity"
+    }

@@ -1,0 +1,30 @@
+"""The shipped checkpoints by their job, and every piece of advice that names one."""
+
+import json
+import re
+import shlex
+
+FOR_INDEPENDENT_PIXELS = "clasp"
+FOR_OBSERVATIONS = "real-slit"
+SHIPPED = f"{FOR_OBSERVATIONS}, {FOR_INDEPENDENT_PIXELS}, clasp-nle, clasp-psf"
+
+USE_REAL_SLIT = f"Use --checkpoint {FOR_OBSERVATIONS}, which models structure and blur."
+USE_REAL_SLIT_WITH_PSF = (
+    "Give --psf-fwhm, and --pixel-scale if the file has no positions, and use --checkpoint "
+    f"{FOR_OBSERVATIONS}, which models structure and blur."
+)
+START_FROM_REAL_SLIT = "Start from +experiment=real_slit."
+_PLAIN = re.compile(r"[A-Za-z][\w.-]*", re.A)
+_TRAIN = "`ctr-sbi train +experiment={} {} out=mine.safetensors`"
+
+
+def train_for(line: str, critical_field: float | None, *, correlated: bool) -> str:
+    """How to get a network for a line. A line of the user's own comes with its critical field."""
+    own = critical_field is not None
+    settings = f"line={json.dumps(line) if not _PLAIN.fullmatch(line) else line}"
+    settings = shlex.quote(settings) + f" curve=CURVE critical_field={critical_field!r}" * own
+    command = _TRAIN.format("real_slit" if correlated else "clasp", settings)
+    return (
+        f"Train a network for it with {command}{', where CURVE is the file of its curve' * own}, "
+        "and give --checkpoint mine.safetensors."
+    )

@@ -1,0 +1,1 @@
+"""The simulated batches that each kind of network learns from."""

@@ -1,0 +1,141 @@
+"""Correlated slits, alone and in groups: by `simulate`, or by a simulator's two stages."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctr_sbi.estimators.neural.networks.mixture_npe import GroupBatch, MixtureNPE
+from ctr_sbi.estimators.neural.networks.network import Step
+from ctr_sbi.observing import campaigns
+from ctr_sbi.observing.campaigns import Pointings
+from ctr_sbi.observing.slit_batch import SlitBatch, concatenated
+from ctr_sbi.simulators.draws import uniform
+from ctr_sbi.simulators.protocol import TwoStage, as_channels, traits_of
+
+# Each simulated Sun is observed this often, in other lines and atmospheres, some steps apart.
+_VIEWS, _SUNS_BETWEEN_VIEWS = 7, 40
+# Slits of this length fill a batch exactly. Shorter ones come in greater number, but fewer pixels.
+_TYPICAL_PIXELS = 256
+# The share of a batch's slits that come in groups, and the groups' sizes against the largest.
+_GROUPED, _SIZES = 0.55, (1, 0.5, 0.25, 0.5, 0.125)
+# A slit of a group shares its Sun with the others, so alone it teaches less than a single one.
+_GROUPED_SLIT_WEIGHT = 0.4
+# So many parts of each group are scored beside the whole.
+_PARTS = 5
+# Without two stages, single slits come from so many calls, each with its own instrument.
+_SINGLE_CALLS = 3
+
+
+class _Campaign(NamedTuple):
+    theta: Tensor
+    first: Tensor
+    pointings: Pointings
+    sun: Any
+
+
+class GroupBatches:
+    """Each batch depends on its step's number alone, so a resumed run continues."""
+
+    def __init__(self) -> None:
+        self._campaigns: dict[int, _Campaign] = {}
+
+    def __call__(self, network: MixtureNPE, step: Step) -> GroupBatch:
+        traits, names = traits_of(step.simulator), network.box.names
+        two_stages = traits.observed_parameters is not None
+        theta, first, slits = (self._observed if two_stages else _simulated)(network, step)
+        members, weights = _observations(first, step.generator)
+        described = network.describe(slits)
+        pairs = network.pairs(described, (first[:, None] == first).triu(1).nonzero().T)
+        wanted = [n for n, name in enumerate(names, 1) if not traits.parameter(name).nuisance]
+        truth = theta[members.argmax(1)]
+        return GroupBatch(
+            described, pairs, members, truth, weights, max(wanted, default=len(names))
+        )
+
+    def _observed(self, network: MixtureNPE, step: Step) -> tuple[Tensor, Tensor, SlitBatch]:
+        simulator, traits, generator = step.simulator, traits_of(step.simulator), step.generator
+        assert isinstance(simulator, TwoStage)
+        theta, first, pointings, sun = self._campaign(network, step)
+        exposures = campaigns.draw_exposures(
+            step.domain, traits, first, pointings.mu.shape[1], generator
+        )
+        anew = [name in (traits.observed_parameters or ()) for name in network.box.names]
+        fresh = network.box.sample(len(first), generator)[first]
+        theta = fresh.where(torch.tensor(anew, device=fresh.device), theta)
+        found = simulator.observe(
+            sun, theta, exposures.sigma, exposures.line, first, generator, **exposures.noise
+        )
+        return theta, first, exposures.batch(pointings, as_channels(found))
+
+    def _campaign(self, network: MixtureNPE, step: Step) -> _Campaign:
+        oldest, view = divmod(step.number, _VIEWS)
+        number = oldest + view * _SUNS_BETWEEN_VIEWS
+        self._campaigns = {n: kept for n, kept in self._campaigns.items() if n >= oldest}
+        if number not in self._campaigns:
+            self._campaigns[number] = _new_campaign(network, step, step.side_generator(number))
+        return self._campaigns[number]
+
+
+def _new_campaign(network: MixtureNPE, step: Step, generator: torch.Generator) -> _Campaign:
+    simulator = step.simulator
+    assert isinstance(simulator, TwoStage)
+    pixels, sizes = _layout(network, step, generator)
+    first = campaigns.groups_of(sizes, generator.device)
+    offset = campaigns.draw_offsets(first, generator)
+    raster = {"offset": offset} if "raster_step" in traits_of(simulator).instrument else {}
+    offset = offset if raster else torch.full_like(offset, math.inf)
+    theta = network.box.sample(len(first), generator)
+    theta = campaigns.shared_parameters(step.simulator, theta, first, offset, generator)
+    pointings = campaigns.draw_pointings(step.domain, first, offset, pixels, generator)
+    mu, psf_fwhm, pixel_scale, _ = pointings
+    sun = simulator.sun(theta, mu, psf_fwhm, pixel_scale, first, generator, **raster)
+    return _Campaign(theta, first, pointings, sun)
+
+
+def _simulated(network: MixtureNPE, step: Step) -> tuple[Tensor, Tensor, SlitBatch]:
+    generator = step.generator
+    pixels, sizes = _layout(network, step, generator)
+    calls = [(size, size) for size in sizes if size > 1]
+    calls += [(len(x), 1) for x in torch.arange(sizes.count(1)).chunk(_SINGLE_CALLS)]
+    thetas, batches = [], []
+    for slits, size in calls:
+        theta = network.box.sample(slits, generator)
+        theta, batch = campaigns.simulate_groups(
+            step.simulator, theta, size, step.domain, pixels, generator
+        )
+        thetas.append(theta)
+        batches.append(batch)
+    return torch.cat(thetas), campaigns.groups_of(sizes, generator.device), concatenated(batches)
+
+
+def _layout(network: MixtureNPE, step: Step, generator: torch.Generator) -> tuple[int, list[int]]:
+    """The pixels of each slit, and the size of each group. Single slits come last."""
+    pixels = campaigns.draw_length(step.domain, generator)
+    slits = max(round(step.pixels / math.sqrt(pixels * _TYPICAL_PIXELS)), 4)
+    sizes, turn = list[int](), int(uniform(generator, within=(0, len(_SIZES))))
+    while network.most_slits > 1 and sum(sizes) < _GROUPED * slits - network.most_slits / 4 * bool(
+        sizes
+    ):
+        sizes.append(max(round(network.most_slits * _SIZES[(turn + len(sizes)) % len(_SIZES)]), 2))
+    return pixels, sizes + [1] * max(slits - sum(sizes), 1)
+
+
+def _observations(first: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Each slit alone, each group whole, and random parts of it; and the weight of each."""
+    sizes = first.bincount(minlength=len(first))
+    leaders = (sizes > 1).nonzero()[:, 0]
+    whole = first == leaders[:, None]
+    # A part is a random choice of slits, or a run of neighbours.
+    chosen = uniform(generator, _PARTS, *whole.shape)
+    chosen[::2] = (torch.arange(len(first), device=first.device) - first) / sizes[first]
+    least = uniform(generator, _PARTS, len(leaders), 1, within=(0.05, 0.75))
+    chosen[::4] = 1 - chosen[::4]
+    parts = (whole & (chosen > least)).flatten(0, 1)
+    parts = parts[(parts.sum(1) > 1) & (parts.sum(1) < whole.sum(1).repeat(_PARTS))]
+    members = torch.cat([torch.eye(len(first), device=first.device), whole, parts])
+    weights = torch.ones_like(members[:, 0])
+    weights[: len(first)] = torch.where(sizes[first] > 1, _GROUPED_SLIT_WEIGHT, 1)
+    weights[len(first) : len(first) + len(whole)] = 2
+    return members, weights / weights.sum()

@@ -1,0 +1,112 @@
+"""The law of the magnetic field, which nobody knows: each Sun draws its own.
+
+The paper's law is isotropic with Rayleigh strengths (Stepan et al. 2018, equation A4, whose
+footnote suggests log-normal ones). Under every law here b gives the mean strength over the area.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctr_sbi.simulators.physics.hanle import Vector, to_observer_frame, unit_vector
+
+LAW_NUMBERS = 16
+# The share of Suns with the paper's law. All shares below are of the others.
+_PAPERS_LAW = 0.3
+_LOG_NORMAL, _LOG_SCATTER = 0.5, (0.25, 1.35)
+# Patches that cover a share of the area, and are so many times as strong as the rest.
+_INTERMITTENT, _FILLING, _PATCH_RATIO, _SCATTER_IN_PATCHES = 0.25, (0.04, 0.5), (3, 40), (0.1, 0.7)
+# |cos| of the inclination from the vertical is raised to exp(x), with x up to this to either side.
+_LEANING, _MOST_LEAN = 0.75, 2.2
+_NET_POLARITY, _NET_AZIMUTH = 0.35, 0.1
+# The correlation between the Gaussian fields behind the strength and the intensity.
+_LINKED, _LINK = 0.5, (0.2, 1.0)
+# The strength is tabulated against a standard normal number.
+_STEPS, _REACH = 256, 4.0
+
+
+class FieldLaw(NamedTuple):
+    """The laws of S Suns.
+
+    Attributes:
+        strengths: (S, steps), against a standard normal number. Their mean is 1.
+        lean: (S,), the power of |cos| of the inclination. Above 1 is a canopy.
+        downward: (S,), the share of the area whose field points into the Sun.
+        azimuths: (S, 2), the middle and the half-width of their range.
+        links: (S, 2): how far the strength follows the intensity, and the intensity the strength.
+    """
+
+    strengths: Tensor
+    lean: Tensor
+    downward: Tensor
+    azimuths: Tensor
+    links: Tensor
+
+    def rows(self, index: Tensor | slice) -> "FieldLaw":
+        return FieldLaw(*(each[index] for each in self))
+
+    def linked(self, brightness: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
+        """Two independent standard normal fields (S, ROWS, T), now correlated, still standard."""
+        forward, backward = self.links.T[:, :, None, None]
+        return (
+            (brightness * (1 - backward**2).sqrt()).addcmul_(backward, strength),
+            (strength * (1 - forward**2).sqrt()).addcmul_(forward, brightness),
+        )
+
+    def strength(self, gaussian: Tensor, b: Tensor) -> Tensor:
+        """B / B_H for standard normal numbers (S, ROWS, T) and b (S,)."""
+        table = self.strengths * (b / (1 - b).clamp_min(1e-6))[:, None]
+        step = (gaussian * (_STEPS / 2 / _REACH)).add_(_STEPS / 2).clamp_(0, _STEPS - 1).int()
+        step += _STEPS * torch.arange(len(b), dtype=step.dtype, device=b.device)[:, None, None]
+        return table.view(-1).index_select(0, step.view(-1)).view(gaussian.shape)
+
+    def direction(self, level: Tensor, turn: Tensor, mu: Tensor) -> Vector:
+        """In the observer's frame, from numbers that are uniform on (0, 1) and on (-1, 1)."""
+        lean, downward, middle, half_width = (
+            each[:, None, None] for each in (self.lean, self.downward, *self.azimuths.T)
+        )
+        signed = level - downward
+        # Uniform on (0, 1) in either polarity.
+        steepness = torch.maximum(signed * (1 / (1 - downward)), signed * (-1 / downward))
+        cosine = steepness.clamp_(1e-6, 1).log_().mul_(lean).exp_().mul_(signed.sign_())
+        return to_observer_frame(unit_vector(cosine, (turn * half_width).add_(middle)), mu)
+
+
+def field_laws(numbers: Tensor) -> FieldLaw:
+    """From (S, LAW_NUMBERS) uniform numbers. Zeros give the paper's law."""
+    other = numbers[:, 0] > _PAPERS_LAW
+    leans, lean, polar, polarity, turns, middle, width, links, link, side = numbers.T[6:]
+    lean = _MOST_LEAN * (2 * lean - 1) * (other & (leans < _LEANING))
+    polarity = (polarity - 0.5) * (other & (polar < _NET_POLARITY))
+    width = (0.1 + 0.9 * width).where(other & (turns < _NET_AZIMUTH), 1)
+    link = _between(link, _LINK) * (other & (links < _LINKED))
+    return FieldLaw(
+        _strengths(other[:, None], *numbers.T[1:6, :, None]),
+        lean.exp(),
+        (0.5 + 1.2 * polarity).clamp(1e-4, 1 - 1e-4),
+        math.pi * torch.stack([2 * middle, width], 1),
+        torch.stack([link * (side < 0.6), link * (side >= 0.6)], 1),
+    )
+
+
+def _strengths(
+    other: Tensor, kind: Tensor, scatter: Tensor, filling: Tensor, ratio: Tensor, inner: Tensor
+) -> Tensor:
+    edges = torch.linspace(-_REACH, _REACH, _STEPS + 1).to(kind)
+    z, mass = (edges[1:] + edges[:-1]) / 2, torch.special.ndtr(edges).diff()
+    above = torch.special.ndtr(-z)
+    rayleigh = (-above.log()).sqrt()
+    log_normal = (_between(scatter, _LOG_SCATTER) * z).exp()
+    patches = above < _between(filling, _FILLING, logarithmic=True)
+    patchy = _between(ratio, _PATCH_RATIO, logarithmic=True).where(patches, 1)
+    patchy = patchy * (_between(inner, _SCATTER_IN_PATCHES) * z).exp()
+    table = log_normal.where(other & (kind < _LOG_NORMAL), rayleigh)
+    table = patchy.where(other & (kind > 1 - _INTERMITTENT), table)
+    return table / (table @ (mass / mass.sum()))[:, None]
+
+
+def _between(number: Tensor, ends: tuple[float, float], *, logarithmic: bool = False) -> Tensor:
+    low, high = ends
+    return low * (high / low) ** number if logarithmic else low + (high - low) * number

@@ -1,0 +1,202 @@
+"""The code that makes real-slit: its batches, its two paths, and that it learns."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import ctr_sbi
+from ctr_sbi import InputError
+from ctr_sbi.estimators.neural.networks.kinds import build_network
+from ctr_sbi.estimators.neural.networks.mixture_npe import MixtureNPE
+from ctr_sbi.estimators.neural.networks.network import Step
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.slit import columns_of, like, without
+from ctr_sbi.posterior.parameters.box import prior_box
+from ctr_sbi.simulators import Line, RealisticCTR, Traits
+from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.training.batches.stream import Batches
+from helpers import DATA, ROOT, SLITS, approx, seeded, share_tolerance, width
+
+DOMAIN = Domain((32, 64), (0.02, 0.1), (0, 1), (0, 4), (0.5, 1.5), (0, 4), (2, 50))
+SMALL = ("+experiment=real_slit", "report=none", "logger=none", "domain.pixels=[32,48]")
+
+
+class Telltale:
+    """Every pixel shows the parameters of its own slit."""
+
+    parameter_names = ("x", "y")
+    prior = torch.distributions.Uniform(torch.zeros(2), torch.ones(2))
+    traits = Traits(independent_pixels=False)
+
+    def simulate(self, theta, mu, sigma, generator):
+        return theta[:, :1].expand_as(mu), theta[:, 1:].expand_as(mu)
+
+
+class InTwoStages(Telltale):
+    traits = Traits(independent_pixels=False, observed_parameters=("y",))
+
+    def sun(self, theta, mu, psf_fwhm, pixel_scale, first, generator):
+        return theta[:, :1].expand_as(mu)
+
+    def observe(self, sun, theta, sigma, line, first, generator):
+        return sun, theta[:, 1:].expand_as(sun)
+
+
+def network_for(simulator):
+    settings = {"kind": "joint", "width": 8, "summary": 10, "components": 2, "most_slits": 16}
+    settings |= MixtureNPE.settings_for(simulator, DOMAIN)
+    return build_network(settings | {"mirror": False}, prior_box(simulator))
+
+
+def step_of(simulator, number=0):
+    return Step(simulator, DOMAIN, seeded(number), 8000, 0.0, False, number, seeded, Batches())
+
+
+@pytest.mark.parametrize("simulator", [Telltale(), InTwoStages()])
+def test_each_observation_is_scored_on_the_theta_of_its_own_slits(simulator, monkeypatch):
+    network, seen = network_for(simulator), []
+    describe = network.describe
+    monkeypatch.setattr(network, "describe", lambda x: seen.append(x) or describe(x))
+    batch = Batches()(network, step_of(simulator, 3))
+    shown = torch.stack([seen[0].values[name][:, 0] for name in "qu"], 1)
+    for members, theta in zip(batch.members.bool(), batch.theta, strict=True):
+        torch.testing.assert_close(shown[members], theta.expand(int(members.sum()), -1))
+    assert batch.members.sum(1).max() >= 8 and batch.theta.std(0).min() > 0.15
+    assert batch.weights.sum() == approx(1)
+
+
+def test_a_subclass_is_trained_on_its_own_simulate_whatever_it_declares():
+    class Counted(RealisticCTR):
+        calls = 0
+
+        def simulate(self, *arguments, **options):
+            self.calls += 1
+            q, u = super().simulate(*arguments, **options)
+            return -3 * q, u
+
+    class Claiming(Counted):
+        traits = property(lambda self: replace(super().traits, revision=7))
+
+    simulator = Counted()
+    assert network_for(simulator).loss(step_of(simulator)).isfinite() and simulator.calls
+    assert traits_of(RealisticCTR()).observed_parameters == ("amplitude",)
+    assert traits_of(Claiming()).observed_parameters is None
+
+
+def test_lines_look_alike_once_they_are_divided_by_their_strength():
+    network, slit = ctr_sbi.load("real-slit")._network, ctr_sbi.read_slit(SLITS / "correlated.csv")
+    mu = (torch.arange(512) + 0.5) / 512
+    sizes = [Line.named(name).curve.anisotropy(mu).square().mean() for name in network.lines]
+    factor = float(sizes[2] / sizes[0]) ** 0.5
+    scaled = {name: factor * getattr(slit, name) for name in ("q", "u", "sigma")}
+    described = network._read([slit, like(slit, columns_of(slit) | scaled, line="ca-i-4227")])
+    assert factor > 2
+    torch.testing.assert_close(*described.statistics, atol=2e-3, rtol=0)
+
+
+def test_a_parameter_that_shows_only_in_a_users_channel_is_found(cli, tmp_path):
+    shutil.copy(ROOT / "examples" / "wing.py", tmp_path)
+    assert len((tmp_path / "wing.py").read_text().splitlines()) <= 50
+    settings = (
+        "simulator._target_=wing.Wing",
+        "steps=400",
+        "batch_pixels=2048",
+        "out=w.safetensors",
+    )
+    assert cli("train", *SMALL, *settings).status == 0
+    estimator = ctr_sbi.load("w.safetensors", trust_simulator=True)
+    assert estimator.metadata["network"]["channels"]["wing"][0] == approx(41_500, rel=0.01)
+    truths, groups = zip(*estimator.observations(200, seeded(5)), strict=True)
+    rows = [estimator.infer_jointly(slits).summary()["heating"] for slits in groups]
+    errors = np.array([row["median"] - float(x[1]) for row, x in zip(rows, truths, strict=True)])
+    widths = np.array(list(map(width, rows)))
+    # The prior alone is off by 0.29, and the mean of 40 pixels by about 0.08.
+    assert errors.std() < 0.12 and np.mean(abs(errors) < widths) > 0.68 - share_tolerance(0.68, 200)
+
+    slit = groups[0][0]
+    with pytest.raises(InputError, match="needs the channel wing"):
+        estimator.infer(without(slit, "wing"))
+    doubled = like(slit, columns_of(slit) | {"wing": 2 * slit.channels["wing"]})
+    assert any("of wing is unlike" in text for text in estimator.infer(doubled).fit.warnings)
+    ctr_sbi.write_slit(slit, "s.csv")
+    (tmp_path / "plain.csv").write_text((tmp_path / "s.csv").read_text().replace("channel_", ""))
+    for file in ("s.csv", "plain.csv"):
+        command = ("infer", file, "--checkpoint", "w.safetensors", "--trust-simulator")
+        assert "channels used are q, u, wing" in cli(*command, "--out", "out").out
+    kept = ctr_sbi.to_arviz(ctr_sbi.read_result("out/s.json")).observed_data["wing"]
+    assert sorted(kept.values) == approx(sorted(slit.channels["wing"].tolist()), rel=1e-5)
+    assert "does not use the slit's wing" in ctr_sbi.load("real-slit").infer(slit).notes[-1]
+
+
+def test_joint_training_on_the_realistic_sun_learns_the_field_from_v(cli):
+    settings = ("steps=120", "batch_pixels=2048", "domain.b_los_sigma=[2,5]", "out=r.safetensors")
+    assert cli("train", *SMALL, *settings).status == 0
+    estimator, gains = ctr_sbi.load("r.safetensors"), []
+    for truth, slits in estimator.observations(160, seeded(5)):
+        if slits[0].b_los is not None:
+            edges, mass = estimator.infer_jointly(slits).density.marginal(1)
+            gains.append(np.log(np.interp(truth[1], edges[1:], mass / np.diff(edges))))
+    assert np.mean(gains) > 4 * np.std(gains) / len(gains) ** 0.5
+
+
+def test_a_second_core_and_an_interruption_leave_the_weights_alone(cli):
+    runs = {
+        "one": [("simulate_ahead=false",)],
+        "two": [("simulate_ahead=true",)],
+        "cut": [("+trainer.max_steps=8",), ("resume=true",)],
+    }
+    for folder, parts in runs.items():
+        for more in parts:
+            cli("train", *SMALL, "steps=9", "batch_pixels=256", f"hydra.run.dir={folder}", *more)
+    metadata = (ctr_sbi.load(f"{name}/real-slit.safetensors").metadata for name in runs)
+    assert len({each["weights_sha256"] for each in metadata}) == 1
+
+
+def test_the_released_weights_start_a_network_with_channels_unchanged(cli):
+    released = DATA / "format-1" / "real-slit.safetensors"
+    settings = (f"start_from={released}", "steps=1", "batch_pixels=256", "learning_rate=1e-12")
+    assert cli("train", *SMALL, *settings, "out=s.safetensors").status == 0
+    slit, theta = ctr_sbi.read_slit(SLITS / "correlated.csv")[:40], [5, 0.5, 1, 1]
+    old, new = (
+        ctr_sbi.load(each).infer(slit).log_prob(theta) for each in (released, "s.safetensors")
+    )
+    assert new == approx(old, abs=1e-3)
+    assert "another kind or size" in cli("train", *SMALL, "start_from=clasp").err
+
+
+LINES = """
+import torch
+from ctr_sbi.simulators import Line, Traits
+
+class TwoLines:
+    parameter_names = ("x",)
+    prior = torch.distributions.Uniform(torch.zeros(1), torch.ones(1))
+    traits = Traits(lines=[Line.named("ly-alpha"), Line.named("mg-ii-k")], instrument=("line",))
+
+    def simulate(self, theta, mu, sigma, generator, *, line):
+        noise = sigma * torch.randn(2, *mu.shape, generator=generator)
+        return (0.4 if line.name == "mg-ii-k" else -0.4) * theta + noise[0], noise[1]
+"""
+
+
+@pytest.mark.parametrize("network", ["flow", "summed", "mixture"])
+def test_any_network_learns_every_line_of_its_simulator(cli, tmp_path, network):
+    (tmp_path / "two_lines.py").write_text(LINES)
+    settings = ("simulator._target_=two_lines.TwoLines", "steps=100", "batch_pixels=512")
+    more = (f"network={network}", "report=none", "domain.pixels=[5,20]", "learning_rate=0.01")
+    assert cli("train", *settings, *more, "out=n.safetensors").status == 0
+    estimator = ctr_sbi.load("n.safetensors", trust_simulator=True)
+    assert len({slit.line.name for _, (slit,) in estimator.observations(60, seeded())}) == 2
+    for line, q in (("ly-alpha", -0.32), ("mg-ii-k", 0.32)):
+        slit = ctr_sbi.Slit([0.5] * 10, [q] * 10, [0.05, -0.05] * 5, 0.05, line=line)
+        assert estimator.infer(slit).summary()["x"]["median"] == approx(0.8, abs=0.2)
+
+
+def test_a_released_flow_answers_only_for_the_line_that_it_learnt():
+    estimator = ctr_sbi.load("clasp-psf")
+    estimator.simulator = RealisticCTR()
+    with pytest.raises(InputError, match="is for ly-alpha"):
+        estimator.infer(ctr_sbi.read_slit(SLITS / "correlated.csv").with_line("mg-ii-k"))
