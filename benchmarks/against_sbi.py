@@ -2,6 +2,7 @@
 
 `python -m benchmarks.against_sbi FOLDER [MINUTES]`. Each gets so many minutes of one core, its
 simulations included. sbi's embedding is the best of its own in a short pilot, which is not counted.
+Both are kept in FOLDER, so a second run only measures them.
 """
 
 import contextlib
@@ -51,6 +52,15 @@ class _PixelsFirst(nn.Sequential):
         return super().forward(x.mT)
 
 
+class _TimedNPE(NPE):
+    """It trains until the deadline, in seconds of CPU, and then keeps its best epoch."""
+
+    deadline: float
+
+    def _converged(self, epoch: int, stop_after_epochs: int) -> bool:
+        return super()._converged(epoch, 10**6 if time.process_time() < self.deadline else 0)
+
+
 def _simulated(count: int, generator: torch.Generator) -> tuple[Tensor, dict[str, Tensor]]:
     theta = ctr_sbi.Estimator(_MODEL).prior.sample(count, generator)
     instrument: dict[str, Any] = {
@@ -78,18 +88,11 @@ def _train_stock(name: str, theta: Tensor, x: Tensor, budget: float) -> tuple[An
     )
     build = posterior_nn("nsf", embedding_net=_EMBEDDINGS[name](), z_score_x="none")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), torch.enable_grad():
-        trainer, begun = NPE(box, build, show_progress_bars=False), time.process_time()
-        trainer.append_simulations(theta[:, :2], x)
-        epochs, best, loss = 0, None, np.inf
+        trainer = _TimedNPE(box, build, show_progress_bars=False)
+        trainer.deadline = time.process_time() + budget
         with contextlib.redirect_stdout(sys.stderr):
-            while time.process_time() - begun < budget:
-                network = trainer.train(
-                    max_num_epochs=epochs, resume_training=epochs > 0, stop_after_epochs=10**6
-                )
-                if (now := trainer.summary["validation_loss"][-1]) < loss:
-                    best, loss = network, now
-                epochs += 1
-        return trainer.build_posterior(best), loss
+            network = trainer.append_simulations(theta[:, :2], x).train()
+        return trainer.build_posterior(network), trainer.summary["best_validation_loss"][-1]
 
 
 def _figures(log_probs: Any, draws: Any, theta: Tensor, taken: float) -> list[str]:
@@ -98,7 +101,7 @@ def _figures(log_probs: Any, draws: Any, theta: Tensor, taken: float) -> list[st
     return [mean_and_error(log_probs, 3), *(f"{x:.3f}" for x in held), f"{1e3 * taken:.1f}"]
 
 
-def stock_row(minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
+def _best_stock(minutes: float) -> tuple[str, Any]:
     generator, begun, parts = torch.Generator().manual_seed(1), time.process_time(), []
     while time.process_time() - begun < _SIMULATING * 60 * minutes:
         truths, slits = _simulated(1000, generator)
@@ -107,10 +110,14 @@ def stock_row(minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
     pilot = (truths[:_PILOT_SLITS], x[:_PILOT_SLITS], _PILOT_SECONDS * minutes / 20)
     losses = {name: _train_stock(name, *pilot)[1] for name in _EMBEDDINGS}
     name = min(losses, key=losses.__getitem__)
-    stock, inputs = (
-        _train_stock(name, truths, x, (1 - _SIMULATING) * 60 * minutes)[0],
-        _stock_input(found),
-    )
+    stock = _train_stock(name, truths, x, (1 - _SIMULATING) * 60 * minutes)[0]
+    return f"stock sbi NPE, {name}, {len(truths):,} slits", stock
+
+
+def stock_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
+    if not (kept := folder / "stock.pt").exists():
+        torch.save(_best_stock(minutes), kept)
+    (label, stock), inputs = torch.load(kept, weights_only=False), _stock_input(found)
 
     def draw(one: Tensor) -> Tensor:
         return stock.sample((1000,), x=one[None], show_progress_bars=False)
@@ -120,7 +127,6 @@ def stock_row(minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
         for t, one in zip(theta, inputs, strict=True)
     ]
     taken = seconds(lambda: draw(inputs[0]), 30)
-    label = f"stock sbi NPE, {name}, {len(truths):,} slits"
     return [label, *_figures(logs, list(map(draw, inputs)), theta, taken)]
 
 
@@ -141,7 +147,9 @@ def _train_ours(folder: Path, name: str, steps: int) -> float:
 
 def our_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
     # A step takes about a twelfth of a second; the row says what the run took.
-    used = _train_ours(folder, "ours", round(12 * 60 * minutes))
+    if not (kept := folder / "ours.seconds").exists():
+        kept.write_text(str(_train_ours(folder, "ours", round(12 * 60 * minutes))))
+    used = float(kept.read_text())
     ours, position = ctr_sbi.load(folder / "ours.safetensors"), 0.55 * torch.arange(_PIXELS)
     facts: dict[str, Any] = {
         "psf_fwhm": WITH_V.psf_fwhm,
@@ -166,8 +174,9 @@ def our_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tensor
 
 
 def rows(folder: Path, minutes: float) -> Iterator[list]:
+    folder.mkdir(parents=True, exist_ok=True)
     test = _simulated(_TEST_SLITS, start())
-    yield stock_row(minutes, *test)
+    yield stock_row(folder, minutes, *test)
     yield our_row(folder, minutes, *test)
 
 

@@ -78,6 +78,9 @@ def describe():
     for name, command in commands.commands.items():
         for option in command.params:
             names += [f"ctr-sbi {name} {flag} ({option.nargs})" for flag in option.opts]
+            if option.name == "files" and option.nargs == -1:
+                # Where several files are taken, so is one.
+                names.append(f"ctr-sbi {name} file (1)")
             choices = getattr(option.type, "choices", ())
             names += [f"ctr-sbi {name} {option.opts[0]} {choice}" for choice in choices]
     conf = resources.files("ctr_sbi.conf")

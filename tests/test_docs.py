@@ -47,7 +47,9 @@ def test_examples_run_and_links_resolve(page, cli, capsys):
         assert linked.exists(), target
         assert not anchor or anchor in anchors(linked), anchor
     if page.name == "README.md":
-        cli("simulate", "--out", "demo/slit.csv")
+        recipe = re.search(r"^demo:.*\n((?:\t.*\n)+)", (ROOT / "Makefile").read_text(), re.M)[1]
+        for words in map(shlex.split, recipe.splitlines()):
+            assert words[1] != "simulate" or cli(*words[1:]).status == 0
     printed = ""
     for language, code in BLOCK.findall(text):
         if language == "output":

@@ -1,5 +1,8 @@
 """The checks and their thresholds.
 
+The ranks are simulation-based calibration (Talts et al. 2018, arXiv:1804.06788), and TARP is the
+test of Lemos et al. (2023, arXiv:2302.03026).
+
 A calibration threshold is a sampling band plus an allowance. The bands are set so that a perfect
 estimator crosses any one of them, in all checks and groups together, in 1 report of 100. The
 allowance is the error that is accepted as harmless.

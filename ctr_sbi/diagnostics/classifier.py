@@ -1,4 +1,4 @@
-"""The local classifier two-sample test (L-C2ST), through sbi.
+"""The local classifier two-sample test (Linhart et al. 2023, arXiv:2306.03580), through sbi.
 
 A classifier learns to tell (truth, slit) from (draw, slit). If the posterior is right it can only
 say 1/2, at any slit. Slits have any length, so it sees a summary: the set-up and the posterior's

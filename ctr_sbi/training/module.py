@@ -1,4 +1,4 @@
-"""The Lightning module: simulate a batch, take a step."""
+"""The Lightning module: take a step with SOAP (Vyas et al. 2024, arXiv:2409.11321)."""
 
 from collections.abc import Mapping
 from typing import Any

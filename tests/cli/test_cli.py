@@ -125,7 +125,7 @@ def test_many_files_with_clashing_and_hostile_names(cli, tmp_path):
     assert [row["file"] for row in rows] == [*names[:3], "'" + names[3], names[4]]
     assert "No such file" in rows[2]["error"] and rows[0]["checkpoint"] == "clasp"
     assert strict((tmp_path / "slit-2.json").read_text())["file"] == "two/slit.csv"
-    assert np.loadtxt(tmp_path / "slit_draws.csv", delimiter=",", skiprows=1).shape == (2000, 2)
+    assert np.loadtxt(tmp_path / "slit_draws.csv", delimiter=",", skiprows=1).shape == (2000, 3)
     assert len(list(tmp_path.glob("*.png"))) == 4 and not list(tmp_path.glob(".*"))
 
 

@@ -173,7 +173,7 @@ def test_edges_give_limits_not_numbers(exact, paper_slit):
     assert field["limit"] == "lower" and field["interval_95"][1] == math.inf
     field = bare.summary()["field_gauss"]
     assert field["limit"] == "upper" and field["interval_95"][0] == 0
-    assert "saturated" in saturated.warnings[-1] and "unresolved" in bare.warnings[-1]
+    assert "saturated" in saturated.warnings[-1] and "upper limit" in bare.warnings[-1]
     assert "upper edge" in ExactLikelihood(prior={"a": (0, 3)}).infer(paper_slit).warnings[0]
     assert "limit" not in exact.infer(paper_slit).summary()["field_gauss"]
 

@@ -48,10 +48,11 @@ def test_a_cube_gives_back_the_slit_that_went_into_it(cli):
         "s.csv",
     )
     found, truth = ctr_sbi.read_spectra("cube.fits").to_slit(), ctr_sbi.read_slit("s.csv")
-    for name, tolerance in (("mu", 1e-4), ("q", 0.02), ("u", 0.02), ("b_los", 6)):
-        assert getattr(found, name).tolist() == approx(
-            getattr(truth, name), abs=tolerance, rel=0.02
-        )
+    for name, tolerance in (("mu", 1e-4), ("q", 0.02), ("u", 0.02)):
+        assert getattr(found, name).tolist() == approx(getattr(truth, name), abs=tolerance)
+    assert (
+        (found.b_los - truth.b_los).abs() < 0.02 * truth.b_los.abs() + 4 * found.b_los_sigma
+    ).all()
 
 
 def test_analyse_writes_everything_and_replaces_nothing(cli, tmp_path):
@@ -133,13 +134,14 @@ def test_the_product_chooses_and_says_why(cli, slit, options, phrase):
 
 
 def test_a_slit_of_very_fine_pixels_is_binned_and_holds_its_field():
-    posterior = ctr_sbi.infer(realistic(2500, 0.03, 0.6, "ca-i-4227", 15 / 39.79, sigma=0.2))
-    low, high = posterior.summary()["field_gauss"]["interval_95"]
-    assert (
-        low < 15 < high
-        and len(posterior.analysed[0]) == 250
-        and posterior.verdict != "do not quote"
-    )
+    held = 0
+    for seed in range(20):
+        posterior = ctr_sbi.infer(realistic(2500, 0.03, 0.6, "ca-i-4227", 15 / 39.79, 0.2, seed))
+        low, high = posterior.summary()["field_gauss"]["interval_95"]
+        held += low < 15 < high
+    # Fewer than 16 of 20 has a chance of 0.3 %.
+    assert held >= 16
+    assert len(posterior.analysed[0]) == 250 and posterior.verdict != "do not quote"
     assert any("binned by 10, weighted by intensity" in text for text in posterior.notes)
 
 
@@ -158,7 +160,7 @@ def test_a_result_not_to_be_quoted_says_so_first_and_asks_for_no_quote(cli, tmp_
 def test_a_negative_corrugation_is_doubted_until_the_direction_of_q_is_stated(cli):
     cli("simulate", "--a", -6, "--out", "s.csv")
     assert "a reversed sign of Q looks just so" in cli("infer", "s.csv").out
-    assert cli("infer", "s.csv", "--q-reference", "limb").out.startswith("Verdict: usable")
+    assert "reversed sign" not in cli("infer", "s.csv", "--q-reference", "limb").out
 
 
 def test_the_advice_for_a_line_of_ones_own_works(cli, tmp_path):

@@ -1,4 +1,4 @@
-"""The exact likelihood as an estimator."""
+"""The histogram-convolution likelihood of Stepan et al. (2018) as an estimator."""
 
 import functools
 from dataclasses import replace

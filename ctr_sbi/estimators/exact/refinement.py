@@ -1,4 +1,7 @@
-"""Correcting a posterior by importance sampling against the exact likelihood."""
+"""Correcting a posterior by importance sampling against the exact likelihood.
+
+The method is that of Dax et al. (2023, arXiv:2210.05686).
+"""
 
 import math
 

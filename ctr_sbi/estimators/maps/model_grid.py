@@ -1,4 +1,4 @@
-"""A grid of synthetic maps as an estimator."""
+"""A grid of synthetic maps as an estimator, as Stepan et al. (2018) propose for 3D models."""
 
 import copy
 import itertools
