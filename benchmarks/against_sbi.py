@@ -1,6 +1,6 @@
 """Stock sbi NPE beside our network, on RealisticCTR slits of one instrument, at equal CPU time.
 
-`python -m benchmarks.against_sbi FOLDER [MINUTES]`. Each gets so many minutes of one core, its
+`python -m benchmarks.against_sbi FOLDER [MINUTES]`. Each gets at most so many minutes of one core,
 simulations included. sbi's embedding is the best of its own in a short pilot, which is not counted.
 Both are kept in FOLDER, so a second run only measures them.
 """
@@ -146,9 +146,9 @@ def _train_ours(folder: Path, name: str, steps: int) -> float:
 
 
 def our_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
-    # A step takes about a twelfth of a second; the row says what the run took.
+    # Steps take under a sixth of a second, so this is within the budget. The row says by how much.
     if not (kept := folder / "ours.seconds").exists():
-        kept.write_text(str(_train_ours(folder, "ours", round(12 * 60 * minutes))))
+        kept.write_text(str(_train_ours(folder, "ours", round(6 * 60 * minutes))))
     used = float(kept.read_text())
     ours, position = ctr_sbi.load(folder / "ours.safetensors"), 0.55 * torch.arange(_PIXELS)
     facts: dict[str, Any] = {

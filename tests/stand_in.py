@@ -44,8 +44,7 @@ class StandIn(TorchFunctionMode):
             raise TypeError("A tensor on the device cannot become an array.")
         named = [each for each in leaves if isinstance(each, torch.device)]
         if name in ("to", "cpu") or named:
-            target = is_there(tensors[-1]) and name != "cpu"
-            there = any(map(_names_it, named)) if named else target
+            there = any(map(_names_it, named)) if named else is_there(tensors[-1]) and name != "cpu"
         elif there and name not in _MAY_MIX and any(x.ndim and not is_there(x) for x in tensors):
             raise RuntimeError(f"{name} mixes the CPU and the device.")
         elif name == "__getitem__" and there and not is_there(arguments[0]):

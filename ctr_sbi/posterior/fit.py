@@ -26,7 +26,10 @@ ALARM = 0.01
 _REVERSED = 4.0
 # The fitted tails mean nothing further out.
 _SMALLEST_P = 1e-12
+# Between these a correlated slit gets a second look.
+_CERTAIN, _SUSPECT = 1e-9, 0.1
 _FEWEST_FOR_NEIGHBOURS = 8
+_STRETCHES, _LEAST_SPREAD = 12, 0.3
 # Below this p the Zeeman and the Hanle signals are said to disagree.
 _DISAGREEMENT, _AGREEMENT_DRAWS = 0.04, 1000
 
@@ -74,9 +77,22 @@ def check_fit(
 
 
 def _check_slit(prediction: Prediction, traits: Traits, slits: int) -> Fit:
-    scores = {name: _score(values) for name, values in _statistics(prediction, traits).items()}
+    """Correlated slits get few replicates, and their statistics have long tails. So a suspect
+    gets a second look with many, and is cleared by a replicate that is as odd as itself.
+    """
+    fit = _compare(prediction, traits, slits)
+    if prediction.blurred and _CERTAIN < (fit.p_value or 0) < _SUSPECT:
+        return _compare(prediction.enlarged(), traits, slits)
+    return fit
+
+
+def _compare(prediction: Prediction, traits: Traits, slits: int) -> Fit:
+    statistics = _statistics(prediction, traits)
+    scores = {name: _score(values) for name, values in statistics.items()}
     replicates = prediction.values.shape[1] - 1
     tails = {name: _two_sided(score, replicates) for name, score in scores.items()}
+    for name, values in statistics.items() if prediction.blurred else ():
+        tails[name] = max(tails[name], _share_as_large((values - values[1:].mean()).abs()))
     tails["outliers"], outliers = _outliers(prediction)
     checks = {
         name: min(max(slits * len(tails) * tail, _SMALLEST_P), 1.0) for name, tail in tails.items()
@@ -109,6 +125,13 @@ def _statistics(prediction: Prediction, traits: Traits) -> dict[str, Tensor]:
         "q_offset": residuals[0].mean(1),
         "u_offset": residuals[1].mean(1),
     }
+    if prediction.blurred and power.shape[1] >= _STRETCHES:
+        # Large structure moves the mean too, but differently on each stretch of the slit.
+        stretches = torch.stack(
+            [x.mean(2) for x in prediction.residuals.tensor_split(_STRETCHES, 2)]
+        )
+        offsets = stretches.mean(0) / (stretches.std(0) + _LEAST_SPREAD)
+        statistics |= {"q_offset": offsets[0], "u_offset": offsets[1]}
     if power.shape[1] >= _FEWEST_FOR_NEIGHBOURS:
         mu = prediction.slit.mu.float()
         if mu.std() > 1e-3:
@@ -164,6 +187,10 @@ def _score(statistic: Tensor) -> float:
     return float((statistic[0] - statistic[1:].mean()) / statistic[1:].std().clamp_min(1e-12))
 
 
+def _share_as_large(values: Tensor) -> float:
+    return float((values[1:] >= values[0]).float().mean())
+
+
 def _two_sided(score: float, replicates: int) -> float:
     """Student's tail by Wallace's approximation, which spares the command an import of scipy."""
     freedom = replicates - 1
@@ -179,13 +206,22 @@ def _outliers(prediction: Prediction) -> tuple[float, list[int]]:
         bends = (prediction.values.diff(n=2) / prediction.slit.sigma[1:-1].float()).norm(dim=0)
         bends = torch.nn.functional.pad(bends / bends.mean(1, keepdim=True).clamp_min(1e-6), (1, 1))
         peaks = bends == torch.nn.functional.max_pool1d(bends, 3, 1, 1)
-        distance = distance.maximum(bends * peaks)
-    largest = distance[1:].amax(1)
-    scale = (largest.std() * math.sqrt(6) / math.pi).clamp_min(1e-6)
-    excess = (distance[0] - largest.mean()).double() / scale + 0.5772
-    tail = -(-(-excess).exp()).expm1()
+        # The Sun's own patches have a long tail, which the logarithm tames.
+        kinds = (bends * peaks, distance.clamp_min(1e-6).log())
+        tails = (_gumbel_tails(x).clamp_min(_share_as_large(x.amax(1))) for x in kinds)
+        tail = 2 * torch.minimum(*tails)
+    else:
+        tail = _gumbel_tails(distance)
     rows = prediction.slit.rows[(tail < ALARM / 3).numpy()]
     return float(tail.min()), sorted(rows.tolist())
+
+
+def _gumbel_tails(values: Tensor) -> Tensor:
+    """For values (1 + R, N), the chance that a replicate's largest exceeds each of the slit's."""
+    largest = values[1:].amax(1)
+    scale = (largest.std() * math.sqrt(6) / math.pi).clamp_min(1e-6)
+    excess = (values[0] - largest.mean()).double() / scale + 0.5772
+    return -(-(-excess).exp()).expm1()
 
 
 def _advice(

@@ -19,7 +19,7 @@ _SIMULATED_PIXELS = 10_000
 _REPLICATES = (48, 400)
 _MOST_PIXELS = 50_000
 # Correlated slits cost far more to simulate.
-_CORRELATED_REPLICATES = (28, 80)
+_CORRELATED_REPLICATES, _FOR_A_SECOND_LOOK = (28, 80), 200
 
 
 class Prediction:
@@ -29,13 +29,19 @@ class Prediction:
     """
 
     def __init__(
-        self, density: Density, simulator: Simulator, slit: Slit, channels: Sequence[str] = ()
+        self,
+        density: Density,
+        simulator: Simulator,
+        slit: Slit,
+        channels: Sequence[str] = (),
+        count: int | None = None,
     ) -> None:
+        self._arguments = (density, simulator, slit, channels)
         self.slit = slit = _in_order(slit)
         least, most = (
             _REPLICATES if traits_of(simulator).independent_pixels else _CORRELATED_REPLICATES
         )
-        count = min(max(_SIMULATED_PIXELS // len(slit), least), most)
+        count = count or min(max(_SIMULATED_PIXELS // len(slit), least), most)
         generator = torch.Generator().manual_seed(0)
         with torch.no_grad():
             theta = density.sample(count, generator)
@@ -54,6 +60,9 @@ class Prediction:
         spread = (simulated - self.mean[:, None]).square().mean(1) - noise
         self.deviation = (running_mean(spread, slit.mu).clamp_min(0) + noise).sqrt()
         self.residuals = (self.values - self.mean[:, None]) / self.deviation[:, None]
+
+    def enlarged(self) -> "Prediction":
+        return Prediction(*self._arguments, _FOR_A_SECOND_LOOK)
 
 
 def replicate(

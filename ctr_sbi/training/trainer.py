@@ -20,7 +20,7 @@ _RESTRICTED: dict[str, tuple[tuple[object, ...], str]] = {
     "accumulate_grad_batches": ((1,), "it would repeat the same draws. Raise batch_pixels"),
     "precision": ((None, 32, "32", "32-true"), "the losses choose their own. See bfloat16_share"),
     "gradient_clip_val": ((None,), "use gradient_clip"),
-    "accelerator": (("cpu", "gpu", "cuda", "auto"), "use cpu, or gpu for one of NVIDIA's"),
+    "accelerator": (("cpu", "gpu", "cuda", "auto"), "training needs float64. Use cpu or cuda"),
 }
 
 

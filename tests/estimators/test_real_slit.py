@@ -275,3 +275,10 @@ def test_each_shipped_network_is_calibrated_on_todays_simulator(name):
         ranks = (estimator.infer_jointly(slits).sample(200, generator) < truth).float().mean(0)
         held.append(((2 * ranks[:2] - 1).abs() <= 0.68).tolist())
     assert np.mean(held, 0).tolist() == approx([0.68] * 2, abs=share_tolerance(0.68, count))
+
+
+def test_a_bright_patch_of_the_models_own_sun_is_no_outlier(cli):
+    """It is the largest residual of a hundred replicates, but wider than the PSF."""
+    options = ("--line", "mg-ii-k", "--field", 30, "--out", "s.csv")
+    cli("simulate", "--realistic", "--seed", 1, *options)
+    assert not ctr_sbi.infer(ctr_sbi.read_slit("s.csv")).fit.warnings

@@ -97,5 +97,5 @@ def test_a_manifest_on_another_drive_keeps_its_whole_path(tmp_path, monkeypatch)
 
 
 def test_the_launcher_asks_for_memory_for_each_rank(cli):
-    shown = ("--cfg", "hydra", "--resolve", "--package", "hydra.launcher.mem_gb")
+    shown = ("--cfg", "all", "--resolve", "--package", "hydra.launcher.mem_gb")
     assert cli("train", "+launcher=slurm", "trainer.devices=3", *shown).out.split()[-1] == "12"

@@ -128,7 +128,7 @@ def test_a_curve_of_ones_own_travels_in_the_checkpoint(train, cli, tmp_path):
         ("network=huge", "huge"),
         ("network.width=0", "network.width"),
         ("domain.sigma=[0.2,0.1]", "domain.sigma"),
-        ("domain.psf_fwhm=[1,2]", "clasp_psf"),
+        ("domain.psf_fwhm=[1,2]", "real_slit"),
         ("simulator._target_=nowhere.Model", "nowhere"),
         ("trainer.accelerator=abacus", "abacus"),
         ("trainer.accelerator=mps", "float64"),
@@ -161,7 +161,8 @@ def test_two_ranks_see_different_slits(tmp_path):
     assert run.returncode == 0, run.stderr
     # The first two calls of each are the trial of the simulator.
     sums = [x for rank in "01" for x in (tmp_path / f"rank{rank}").read_text().split()[2:]]
-    assert len(set(sums)) == len(sums) == 60
+    # 30 steps on each rank, and three calls for the checkpoint's record of the simulator.
+    assert len(set(sums)) == len(sums) == 63
     assert len(list(tmp_path.rglob("*.safetensors"))) == 1
 
 

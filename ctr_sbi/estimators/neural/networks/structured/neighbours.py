@@ -61,7 +61,8 @@ class NeighbourSummary(nn.Module):
             total = (hidden * weight[..., None].to(hidden.dtype)).sum(1, dtype=torch.float32)
             means.append(total / weight.sum(1, keepdim=True))
         levels = [(x * present).sum(1) / count for x in (10 * q, 30 * u, 2 * mu, sigma.log() + 3)]
-        with torch.autocast(q.device.type, enabled=False):
+        kind = q.device.type if torch.amp.is_autocast_available(q.device.type) else "cpu"
+        with torch.autocast(kind, enabled=False):
             pooled = [pool(mean) for pool, mean in zip(self.pools, means, strict=True)]
         totals = torch.stack([*levels, 5 * (1 - count / q.shape[1])], -1)
         context = [totals, count_features(count), instrument.expand(len(q), -1)]
