@@ -121,3 +121,12 @@ def test_a_long_slit_is_cut_and_too_little_noise_is_made_up():
     added = torch.cat([part.q for part in fitted.slits]) - slit.q
     assert added.std() == approx(0.016, rel=4 / 2400**0.5)
     assert into_range([full(b_los_sigma=150.0)], DOMAIN, 16).slits[0].b_los is None
+
+
+@pytest.mark.parametrize("heading", ["channel_wing", "CHANNEL_WING", "Channel Wing"])
+def test_a_channels_heading_in_any_style_and_an_intensity_that_cannot_be_read(tmp_path, heading):
+    rows = [f"mu,Q/I [%],U/I [%],sigma [%],intensity,{heading}", "0.3,0.1,0.2,0.05,bright,7"]
+    (tmp_path / "s.csv").write_text("\n".join([*rows, "0.4,0.2,0.1,0.05,3,8"]))
+    slit = ctr_sbi.read_slit(tmp_path / "s.csv")
+    assert slit.channels["wing"].tolist() == [7, 8]
+    assert slit.intensity is None and "intensity was not used" in slit.warnings[0]

@@ -28,9 +28,10 @@ def channel_columns(
     """At these rows (from 1), with NaN where a value is missing."""
     found = {}
     for column in columns:
-        marked = re.fullmatch(rf"{PREFIX}([^\W\d]\w*)", column.name.strip(), re.I)
-        if marked or column.name.strip() in named:
-            found[marked[1] if marked else column.name.strip()] = _at(column, rows)
+        if own := _own_name(column.name.strip(), named):
+            found[own] = _at(column, rows)
+    if "i" in roles and roles["i"].fault:
+        warnings.append(f"The intensity was not used: {roles['i'].fault}")
     if (i := roles.get("i")) and not i.fault and len(i.values) >= rows[-1] and not counts_rows(i):
         found["intensity"] = np.where((values := _at(i, rows)) > 0, values, np.nan)
     field = [role for role in ("b_los", "b_los_sigma") if role in roles]
@@ -51,6 +52,13 @@ def channel_columns(
             if name != "b_los_sigma" and (name != "intensity" or missing < 1):
                 warnings.append(f"{name} was not used: {missing:.0%} of its values are missing.")
     return found
+
+
+def _own_name(heading: str, named: Sequence[str]) -> str | None:
+    if not (marked := re.fullmatch(r"(channel)[_ -]+([^\W\d][\w ]*)", heading, re.I)):
+        return heading if heading in named else None
+    # A heading whose case was changed, as FITS and spreadsheets do, stands for lower case.
+    return (marked[2] if marked[1].islower() else marked[2].lower()).replace(" ", "_")
 
 
 def _at(column: Column, rows: np.ndarray) -> np.ndarray:

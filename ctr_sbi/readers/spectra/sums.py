@@ -36,10 +36,14 @@ class Recipe:
 
 def surroundings(window: Window, lobes: slice | None = None) -> slice:
     first, stop = window.samples.start, window.samples.stop
-    reach = int(np.clip(_NOISE_REACH * (stop - first), *_NOISE_SAMPLES))
-    reach = max(reach, min((shifts.SEARCH + shifts.WINGS) * (stop - first) // 2, _NOISE_SAMPLES[1]))
-    reach = max(reach, (lobes.stop - lobes.start) // 2 + 10 if lobes else 0)
+    to_follow = min((shifts.SEARCH + shifts.WINGS) * (stop - first) // 2, _NOISE_SAMPLES[1])
+    to_fit = (lobes.stop - lobes.start) // 2 + 10 if lobes else 0
+    reach = max(_noise_reach(window.samples), to_follow, to_fit)
     return slice(max(first - reach, 0), min(stop + reach, len(window.axis)))
+
+
+def _noise_reach(window: slice) -> int:
+    return int(np.clip(_NOISE_REACH * (window.stop - window.start), *_NOISE_SAMPLES))
 
 
 @dataclass
@@ -130,7 +134,7 @@ def _sum_block(block: Block, recipe: Recipe, drift: np.ndarray) -> Sums:
     )
     photons = block.i / block.share
     found = {"i": np.where(enough, i, np.nan), "q": q, "u": u, "core": core, "wings": wings}
-    found |= _noise_of("", ratios[:2], block, core) | {"shift": moved}
+    found |= _noise_of("", ratios[:2], block, core, window) | {"shift": moved}
     found["scatter"] = inflation[0] * np.nansum(photons[:, window], 1)
     found["stated"] = inflation[1] * np.where(known, block.variance[:2], 0)[..., window].sum(
         2
@@ -142,7 +146,7 @@ def _sum_block(block: Block, recipe: Recipe, drift: np.ndarray) -> Sums:
         )
         typical = np.nan_to_num(np.nanmean(fit.weights, 0))[lobes]
         found |= {"v_signal": fit.signal, "v_response": fit.response} | _noise_of(
-            "v_", ratios[2:], block, core
+            "v_", ratios[2:], block, core, window
         )
         for name, variance in (("scatter", photons), ("stated", block.variance[2])):
             total = np.where(fit.weights != 0, fit.weights**2 * variance, 0).sum(1)
@@ -157,9 +161,10 @@ def _sum_block(block: Block, recipe: Recipe, drift: np.ndarray) -> Sums:
 
 
 def _noise_of(
-    kind: str, ratios: np.ndarray, block: Block, core: np.ndarray
+    kind: str, ratios: np.ndarray, block: Block, core: np.ndarray, window: slice
 ) -> dict[str, np.ndarray]:
+    near = slice(max(window.start - _noise_reach(window), 0), window.stop + _noise_reach(window))
     factor, counts = noise.clipped_mean(
-        noise.squared_differences(ratios, block.i * block.share, core)
+        noise.squared_differences(ratios[..., near], (block.i * block.share)[:, near], core)
     )
     return {f"{kind}factor": factor, f"{kind}counts": counts}
