@@ -17,10 +17,18 @@ autodoc_typehints, autodoc_member_order, autodoc_inherit_docstrings = "none", "b
 napoleon_use_ivar = True
 
 _CONTENTS = {
-    "Start": ["how-it-works", "tutorial", "spectra-to-figure", "calcium"],
-    "Your data": ["spectra", "slit-files", "real-slits", "reports", "planning"],
-    "Models and methods": ["model", "paper", "estimators", "training", "own-model"],
-    "Look up": ["reference", "commands", "glossary", "benchmarks", "code-map", "../CONTRIBUTING"],
+    "Analyse an observation": [
+        "analyse",
+        "spectra",
+        "slit-files",
+        "calcium",
+        "tutorial",
+        "spectra-to-figure",
+        "planning",
+    ],
+    "Understand the method": ["how-it-works", "real-slits", "model", "paper", "reports"],
+    "Bring a model, and train": ["estimators", "training", "own-model"],
+    "Reference": ["reference", "commands", "glossary", "benchmarks", "code-map", "../CONTRIBUTING"],
 }
 
 

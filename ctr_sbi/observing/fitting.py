@@ -104,9 +104,9 @@ def _bin_size(slit: Slit, scale: float, span: int, domain: Domain) -> int:
     psf_fwhm = DEFAULT_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
     finest = max(domain.pixel_scale[0], psf_fwhm / max(domain.psf_pixels[1], 1e-9))
     needed = math.ceil(finest / scale / _TOLERANCE)
-    quiet = math.ceil(
-        float(np.quantile(slit.sigma.numpy(), 0.95) / domain.sigma[1] / _TOLERANCE) ** 2
-    )
+    # All but the noisiest twentieth of the pixels must come into the range.
+    noisy = np.sort(slit.sigma.numpy())[int(0.95 * (len(slit) - 1))]
+    quiet = math.ceil(float(noisy / domain.sigma[1] / _TOLERANCE) ** 2)
     coarsest = math.floor(domain.pixel_scale[1] * _TOLERANCE / scale)
     size = max(needed, min(quiet, int(span // domain.pixels[0])))
     return max(min(size, coarsest, span // 4), 1)

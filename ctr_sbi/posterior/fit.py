@@ -27,7 +27,7 @@ _REVERSED = 4.0
 # The fitted tails mean nothing further out.
 _SMALLEST_P = 1e-12
 # Between these a correlated slit gets a second look.
-_CERTAIN, _SUSPECT = 1e-9, 0.1
+_CERTAIN, _SUSPECT = 1e-9, 0.05
 _FEWEST_FOR_NEIGHBOURS = 8
 _STRETCHES, _LEAST_SPREAD = 12, 0.3
 # Below this p the Zeeman and the Hanle signals are said to disagree.

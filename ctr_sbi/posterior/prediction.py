@@ -15,11 +15,11 @@ from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.protocol import traits_of
 
 # The budget for the replicates, and the bounds on their number. More find hardly more faults.
-_SIMULATED_PIXELS = 10_000
+_SIMULATED_PIXELS, _BLURRED_PIXELS = 10_000, 6000
 _REPLICATES = (48, 400)
 _MOST_PIXELS = 50_000
 # Correlated slits cost far more to simulate.
-_CORRELATED_REPLICATES, _FOR_A_SECOND_LOOK = (28, 80), 200
+_CORRELATED_REPLICATES, _FOR_A_SECOND_LOOK = (16, 80), 150
 
 
 class Prediction:
@@ -41,7 +41,8 @@ class Prediction:
         least, most = (
             _REPLICATES if traits_of(simulator).independent_pixels else _CORRELATED_REPLICATES
         )
-        count = count or min(max(_SIMULATED_PIXELS // len(slit), least), most)
+        budget = _SIMULATED_PIXELS if traits_of(simulator).independent_pixels else _BLURRED_PIXELS
+        count = count or min(max(budget // len(slit), least), most)
         generator = torch.Generator().manual_seed(0)
         with torch.no_grad():
             theta = density.sample(count, generator)
@@ -61,8 +62,9 @@ class Prediction:
         self.deviation = (running_mean(spread, slit.mu).clamp_min(0) + noise).sqrt()
         self.residuals = (self.values - self.mean[:, None]) / self.deviation[:, None]
 
-    def enlarged(self) -> "Prediction":
-        return Prediction(*self._arguments, _FOR_A_SECOND_LOOK)
+    def enlarged(self, count: int = _FOR_A_SECOND_LOOK) -> "Prediction":
+        """With at least so many replicates."""
+        return self if count < self.values.shape[1] else Prediction(*self._arguments, count)
 
 
 def replicate(

@@ -19,6 +19,8 @@ BAND_LEVELS = (0.025, 0.16, 0.84, 0.975)
 # A result keeps so many pixels, evenly thinned beyond that.
 _MOST_STORED = 20_000
 _MOST_DEGREE = 4
+# For all slits together. The fit check's first look has too few for a steady band.
+_BAND_REPLICATES = 48
 
 
 @dataclass(frozen=True)
@@ -157,7 +159,8 @@ def _labels(posterior: Posterior) -> list[str]:
 def _slit_views(posterior: Posterior) -> list[SlitView]:
     if not posterior.predictions:
         return [SlitView(_columns(slit), {}) for slit in posterior.analysed]
-    return [SlitView(_columns(each.slit), _bands(each)) for each in posterior.predictions]
+    count = _BAND_REPLICATES // len(posterior.predictions)
+    return [SlitView(_columns(x.slit), _bands(x.enlarged(count))) for x in posterior.predictions]
 
 
 def _columns(slit: Slit) -> dict[str, np.ndarray]:
