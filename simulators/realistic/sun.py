@@ -1,5 +1,6 @@
 """The noise-free Sun behind a real slit: facets below the pixel, weighted by their intensity."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -86,6 +87,7 @@ def draw_sun(
         log_lengths: The range of the field's own log_length, where it has one.
         generator: The source of every random number.
     """
+    _keep_freed_memory()
     slits, own = len(theta), torch.arange(len(theta), device=theta.device)
     alike = first.where(theta[:, 2] == theta[first, 2], own)
     place, offset = first.where(offset.isfinite(), own), offset.nan_to_num(posinf=0)
@@ -117,6 +119,15 @@ def draw_sun(
         blurred.append(_blur(_facets(fields, law.rows(part), atmospheres, *columns), kernel[part]))
     values = torch.cat(blurred)
     return Sun(values[..., 2:].unflatten(-1, (2, -1)), values[..., 0], values[..., 1], mu)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Page faults would take a third of the time, since glibc returns each pass's memory.
+
+    It keeps twice as much as the largest block yet freed, up to 32 MB. This one is never touched.
+    """
+    torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
 
 
 def _facets(

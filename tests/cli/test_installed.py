@@ -41,6 +41,8 @@ def test_the_wheel_infers_trains_and_takes_a_simulator_of_ones_own(tmp_path):
 
     slit = SLITS / "paper_n200.csv"
     assert "field_gauss" in run("infer", slit)
+    run("simulate", "--spectra", "--line", "mg-ii-k", "--pixels", 60, "--out", "cube.fits")
+    assert run("analyse", "cube.fits", "--psf-fwhm", 3, "--out", "page").endswith("cube.html\n")
     assert run("train", "+experiment=smoke").splitlines()[-1].startswith("Checkpoint: ")
     assert len(list(work.glob("outputs/smoke/*/report.html"))) == 1
     assert len(list(work.glob("outputs/smoke/*/validation.png"))) == 1
