@@ -146,9 +146,9 @@ def _train_ours(folder: Path, name: str, steps: int) -> float:
 
 
 def our_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
-    # Steps take under a sixth of a second, so this is within the budget. The row says by how much.
+    # Steps take far under a quarter of a second. The row says how much of the budget was used.
     if not (kept := folder / "ours.seconds").exists():
-        kept.write_text(str(_train_ours(folder, "ours", round(6 * 60 * minutes))))
+        kept.write_text(str(_train_ours(folder, "ours", round(4 * 60 * minutes))))
     used = float(kept.read_text())
     ours, position = ctr_sbi.load(folder / "ours.safetensors"), 0.55 * torch.arange(_PIXELS)
     facts: dict[str, Any] = {

@@ -125,3 +125,13 @@ def test_bins_average_the_field_and_a_line_without_a_lande_factor_says_so():
     assert mean(binned.b_los) == pytest.approx(mean(single.b_los), rel=1e-3)
     assert mean(binned.b_los_sigma) == pytest.approx(mean(single.b_los_sigma) / 2, rel=0.02)
     assert mentions(in_memory(stokes(), "ly-alpha", 1215.67).notes, "V was not used")
+
+
+def test_crosstalk_under_a_lopsided_profile_is_no_field():
+    """Under a symmetric one it would cancel even if it were not fitted."""
+    i = 1e8 * (1 - 0.8 * np.exp(-((OFFSETS / 0.2) ** 2)) + 0.5 * np.tanh(OFFSETS / 0.3) ** 3 + 0.3)
+    i = i * np.ones((200, 1))
+    data = noisy(np.stack([i, 0.01 * i, 0 * i, 0.02 * i]))
+    spectra = ctr_sbi.read_spectra({"wavelength": CA + OFFSETS, "stokes": data})
+    slit = spectra.to_slit("ca-i-4227", mu=0.5, unit="stokes", centre=CA + 0.02)
+    assert abs(float((slit.b_los / slit.b_los_sigma).mean())) < 4 / math.sqrt(200)
