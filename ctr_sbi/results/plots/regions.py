@@ -102,7 +102,7 @@ def draw_field(axis: Axes, view: View, colour: str, *, fill: bool = True) -> Non
     axis.plot(field, density, color=colour, lw=1)
     axis.fill_between(field, density, color=colour, alpha=0.4 * fill, lw=0)
     gauss_scale(axis)
-    axis.set_ylabel("probability a decade")
+    axis.set_ylabel("probability per dex")
 
 
 def gauss_scale(axis: Axes) -> None:
