@@ -133,9 +133,11 @@ class Estimator(Shown):
         # Independent pixels of several slits are just one longer slit.
         parts = used if self.domain.correlated else [join(used)]
         with torch.no_grad():
-            several = len(parts) > 1
-            density = self.several_slits(parts, mcmc) if several else self.density(parts[0], mcmc)
+            density = self._density_of(parts, mcmc)
         return self._posterior(slits, fitted, parts, doubts, density)
+
+    def _density_of(self, parts: Sequence[Slit], mcmc: bool) -> Density:
+        return self.several_slits(parts, mcmc) if len(parts) > 1 else self.density(parts[0], mcmc)
 
     def _checked(self, slits: list[Slit]) -> Fitted:
         self.model_for(slits[0].line)
@@ -219,8 +221,7 @@ class Estimator(Shown):
         return posterior
 
     def _without_zeeman(self, parts: Sequence[Slit]) -> Density:
-        slits = [without(part, "b_los") for part in parts]
-        return self.several_slits(slits, False) if len(slits) > 1 else self.density(slits[0], False)
+        return self._density_of([without(part, "b_los") for part in parts], mcmc=False)
 
     def _channel_notes(self, used: Sequence[str], held: Iterable[str]) -> list[str]:
         notes = [f"The channels used are {', '.join(used)}."] if self.channels else []

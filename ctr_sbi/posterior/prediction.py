@@ -38,16 +38,14 @@ class Prediction:
     ) -> None:
         self._arguments = (density, simulator, slit, channels)
         self.slit = slit = _in_order(slit)
-        least, most = (
-            _REPLICATES if traits_of(simulator).independent_pixels else _CORRELATED_REPLICATES
-        )
-        budget = _SIMULATED_PIXELS if traits_of(simulator).independent_pixels else _BLURRED_PIXELS
+        self.blurred = not traits_of(simulator).independent_pixels
+        least, most = _CORRELATED_REPLICATES if self.blurred else _REPLICATES
+        budget = _BLURRED_PIXELS if self.blurred else _SIMULATED_PIXELS
         count = count or min(max(budget // len(slit), least), most)
         generator = torch.Generator().manual_seed(0)
         with torch.no_grad():
             theta = density.sample(count, generator)
             found = replicate(simulator, theta, slit, channels, generator)
-        self.blurred = not traits_of(simulator).independent_pixels
         simulated = torch.stack([found["q"], found["u"]])
         self.channels = {
             name: torch.cat([values.float()[None], found[name]])
