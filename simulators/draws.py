@@ -22,14 +22,30 @@ def normal(generator: torch.Generator, *shape: int) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=torch.float32, device=generator.device)
 
 
-def shared(values: Tensor, first: Tensor, chance: float, generator: torch.Generator) -> Tensor:
-    """With this chance, all slits of a group take the values of its first slit.
+class Draws:
+    """One random choice for each of S slits, (S,). Slits with the same leader get the same."""
 
-    Args:
-        values: (S, ...), drawn apart for each slit.
-        first: (S,), the number of the first slit of each slit's group.
-        chance: From 0 to 1, decided once for each group.
-        generator: The source of that decision.
-    """
-    together = uniform(generator, len(first))[first] < chance
-    return values[torch.where(together, first, torch.arange(len(first), device=first.device))]
+    def __init__(self, generator: torch.Generator, leader: Tensor) -> None:
+        self.generator, self.leader = generator, leader
+
+    def uniform(self, within: Range = (0, 1)) -> Tensor:
+        return uniform(self.generator, len(self.leader), within=within)[self.leader]
+
+    def log_uniform(self, within: Range) -> Tensor:
+        return log_uniform(self.generator, len(self.leader), within=within)[self.leader]
+
+    def normal(self, scatter: float = 1) -> Tensor:
+        return scatter * normal(self.generator, len(self.leader))[self.leader]
+
+    def chance(self, share: float) -> Tensor:
+        return self.uniform() < share
+
+    def together(self, share: float) -> "Draws":
+        """Draws in which only this share of the groups follow their leader."""
+        own = torch.arange(len(self.leader), device=self.leader.device)
+        return Draws(self.generator, self.leader.where(self.chance(share), own))
+
+
+def shared(values: Tensor, first: Tensor, chance: float, generator: torch.Generator) -> Tensor:
+    """With this chance, all slits of a group take the values (S, ...) of its `first` slit."""
+    return values[Draws(generator, first).together(chance).leader]

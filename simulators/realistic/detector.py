@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ctr_sbi.simulators.draws import log_uniform, normal, shared, uniform
+from ctr_sbi.simulators.draws import Draws, normal, uniform
 from ctr_sbi.simulators.realistic.sun import Sun
 
 # In percent. CLASP's spurious polarization was 0.014 %.
@@ -41,38 +41,46 @@ def detect(
 
     `curve` is (S, BASIS_CURVES), and `critical_field` (S,) in gauss.
     """
-    slits = len(curve)
-    errors = torch.cat([normal(generator, slits, 5), uniform(generator, slits, 2)], 1)
-    errors = shared(errors, first, _SAME_INSTRUMENT, generator).T[:, :, None]
-    offsets, (sigma_error, field_sigma_error, field_offset, stray, photons) = errors[:2], errors[2:]
-    intensity = sun.intensity + _MOST_STRAY_LIGHT * (2 * stray - 1).clamp_min(0)
-    signal = (sun.stokes.flatten(1, 2) @ curve[..., None]).view(slits, -1, 2).movedim(-1, 0)
-    variance = (1 / intensity).where(photons < _PHOTON_NOISE, 1)
-    unevenness = (variance / variance.mean(1, keepdim=True)).sqrt()
-    noise = sigma * (_SIGMA_SCATTER * sigma_error).exp() * unevenness
-    q, u = signal / intensity + _OFFSET_SCATTER * offsets + noise * normal(generator, *signal.shape)
+    group = Draws(generator, first)
+    instrument = group.together(_SAME_INSTRUMENT)
+    stray_light = _MOST_STRAY_LIGHT * instrument.uniform((-1, 1)).clamp_min(0)
+    intensity = sun.intensity + stray_light[:, None]
+    unevenness = _photon_noise(intensity).where(instrument.chance(_PHOTON_NOISE)[:, None], 1)
+
+    def measured(stokes: Tensor, offset_scatter: float, noise: Tensor) -> Tensor:
+        """Over the intensity, with an error of the zero level and with noise."""
+        signal = stokes / intensity + instrument.normal(offset_scatter)[:, None]
+        return signal + noise * unevenness * normal(generator, *signal.shape)
+
+    sigma = sigma * instrument.normal(_SIGMA_SCATTER).exp()[:, None]
+    stokes = torch.einsum("snpk,sk->psn", sun.stokes, curve)
+    q, u = (measured(each, _OFFSET_SCATTER, sigma) for each in stokes)
     if b_los_sigma is None:
         return {"q": q, "u": u}
-    scale = critical_field * (_FIELD_SCALE_SCATTER * normal(generator, slits)).exp()[first]
-    noise = b_los_sigma * (_FIELD_SIGMA_SCATTER * field_sigma_error).exp() * unevenness
-    b_los = scale[:, None] * sun.field / intensity + _FIELD_OFFSET_SCATTER * field_offset
+    gauss = critical_field * group.normal(_FIELD_SCALE_SCATTER).exp()
+    b_los_sigma = b_los_sigma * instrument.normal(_FIELD_SIGMA_SCATTER).exp()[:, None]
     return {
         "q": q,
         "u": u,
-        "intensity": intensity * _unrelated_brightness(sun.mu, first, generator).exp(),
-        "b_los": b_los + noise * normal(generator, *b_los.shape),
+        "intensity": intensity * _unrelated_brightness(sun.mu, group).exp(),
+        "b_los": measured(gauss[:, None] * sun.field, _FIELD_OFFSET_SCATTER, b_los_sigma),
     }
 
 
-def _unrelated_brightness(mu: Tensor, first: Tensor, generator: torch.Generator) -> Tensor:
+def _photon_noise(intensity: Tensor) -> Tensor:
+    """The noise of Q/I goes as I^-1/2. This is scaled to a mean variance of 1."""
+    return (intensity * (1 / intensity).mean(1, keepdim=True)).rsqrt()
+
+
+def _unrelated_brightness(mu: Tensor, group: Draws) -> Tensor:
     """(S, N) in ln I. Without it a network would trust a real Sun's intensity to be the model's."""
-    slits, pixels = mu.shape
-    patterned, size, darkened, power, noisy = uniform(generator, slits, 5)[first].T[:, :, None]
-    length = log_uniform(generator, slits, 1, within=_PATTERN_PIXELS)[first]
-    spread = (0.7 * normal(generator, slits, _PATTERN_WAVES)).exp()
+    (slits, pixels), generator = mu.shape, group.generator
+    length = group.log_uniform(_PATTERN_PIXELS)[:, None]
+    frequency = 2 / length * (0.7 * normal(generator, slits, _PATTERN_WAVES)).exp()
     phase = uniform(generator, slits, _PATTERN_WAVES, 1, within=(0, 2 * math.pi))
-    waves = ((2 * spread / length)[..., None] * torch.arange(pixels).to(mu) + phase).cos_().sum(1)
-    pattern = (patterned < _PATTERNED) * _MOST_PATTERN * size * math.sqrt(2 / _PATTERN_WAVES)
-    power = (darkened < 0.5) * (_LIMB_POWER[0] + (_LIMB_POWER[1] - _LIMB_POWER[0]) * power)
-    noise = _MOST_INTENSITY_NOISE * noisy**3 * normal(generator, slits, pixels)
-    return pattern * waves + power * mu.clamp_min(0.1).log() + noise
+    waves = (frequency[..., None] * torch.arange(pixels).to(mu) + phase).cos_().sum(1)
+    size = group.chance(_PATTERNED) * group.uniform((0, _MOST_PATTERN))
+    pattern = size[:, None] * math.sqrt(2 / _PATTERN_WAVES) * waves
+    darkening = (group.chance(0.5) * group.uniform(_LIMB_POWER))[:, None] * mu.clamp_min(0.1).log()
+    noise = _MOST_INTENSITY_NOISE * group.uniform()[:, None] ** 3 * normal(generator, *mu.shape)
+    return pattern + darkening + noise

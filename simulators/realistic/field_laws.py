@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctr_sbi.simulators.draws import Draws
 from ctr_sbi.simulators.physics.hanle import Vector, to_observer_frame, unit_vector
 
-LAW_NUMBERS = 16
 # The share of Suns with the paper's law. All shares below are of the others.
 _PAPERS_LAW = 0.3
 _LOG_NORMAL, _LOG_SCATTER = 0.5, (0.25, 1.35)
@@ -34,22 +34,41 @@ class FieldLaw(NamedTuple):
         strengths: (S, steps), against a standard normal number. Their mean is 1.
         lean: (S,), the power of |cos| of the inclination. Above 1 is a canopy.
         downward: (S,), the share of the area whose field points into the Sun.
-        azimuths: (S, 2), the middle and the half-width of their range.
-        links: (S, 2): how far the strength follows the intensity, and the intensity the strength.
+        azimuth: (S,), the middle of their range, and `azimuth_reach` its half-width.
+        follows_light: (S,), how far the strength follows the intensity; `brightens` the reverse.
     """
 
     strengths: Tensor
     lean: Tensor
     downward: Tensor
-    azimuths: Tensor
-    links: Tensor
+    azimuth: Tensor
+    azimuth_reach: Tensor
+    follows_light: Tensor
+    brightens: Tensor
+
+    @staticmethod
+    def draw(draws: Draws) -> "FieldLaw":
+        other = ~draws.chance(_PAPERS_LAW)
+        log_lean = draws.uniform((-_MOST_LEAN, _MOST_LEAN)) * (other & draws.chance(_LEANING))
+        polarity = draws.uniform((-0.6, 0.6)) * (other & draws.chance(_NET_POLARITY))
+        reach = draws.uniform((0.1, 1)).where(other & draws.chance(_NET_AZIMUTH), 1)
+        link, follows = draws.uniform(_LINK) * (other & draws.chance(_LINKED)), draws.chance(0.6)
+        return FieldLaw(
+            strengths=_strengths(draws, other),
+            lean=log_lean.exp(),
+            downward=(0.5 + polarity).clamp(1e-4, 1 - 1e-4),
+            azimuth=draws.uniform((0, 2 * math.pi)),
+            azimuth_reach=math.pi * reach,
+            follows_light=link * follows,
+            brightens=link * ~follows,
+        )
 
     def rows(self, index: Tensor | slice) -> "FieldLaw":
         return FieldLaw(*(each[index] for each in self))
 
     def linked(self, brightness: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
         """Two independent standard normal fields (S, ROWS, T), now correlated, still standard."""
-        forward, backward = self.links.T[:, :, None, None]
+        forward, backward = self.follows_light[:, None, None], self.brightens[:, None, None]
         return (
             (brightness * (1 - backward**2).sqrt()).addcmul_(backward, strength),
             (strength * (1 - forward**2).sqrt()).addcmul_(forward, brightness),
@@ -65,7 +84,8 @@ class FieldLaw(NamedTuple):
     def direction(self, level: Tensor, turn: Tensor, mu: Tensor) -> Vector:
         """In the observer's frame, from numbers that are uniform on (0, 1) and on (-1, 1)."""
         lean, downward, middle, half_width = (
-            each[:, None, None] for each in (self.lean, self.downward, *self.azimuths.T)
+            each[:, None, None]
+            for each in (self.lean, self.downward, self.azimuth, self.azimuth_reach)
         )
         signed = level - downward
         # Uniform on (0, 1) in either polarity.
@@ -74,39 +94,15 @@ class FieldLaw(NamedTuple):
         return to_observer_frame(unit_vector(cosine, (turn * half_width).add_(middle)), mu)
 
 
-def field_laws(numbers: Tensor) -> FieldLaw:
-    """From (S, LAW_NUMBERS) uniform numbers. Zeros give the paper's law."""
-    other = numbers[:, 0] > _PAPERS_LAW
-    leans, lean, polar, polarity, turns, middle, width, links, link, side = numbers.T[6:]
-    lean = _MOST_LEAN * (2 * lean - 1) * (other & (leans < _LEANING))
-    polarity = (polarity - 0.5) * (other & (polar < _NET_POLARITY))
-    width = (0.1 + 0.9 * width).where(other & (turns < _NET_AZIMUTH), 1)
-    link = _between(link, _LINK) * (other & (links < _LINKED))
-    return FieldLaw(
-        _strengths(other[:, None], *numbers.T[1:6, :, None]),
-        lean.exp(),
-        (0.5 + 1.2 * polarity).clamp(1e-4, 1 - 1e-4),
-        math.pi * torch.stack([2 * middle, width], 1),
-        torch.stack([link * (side < 0.6), link * (side >= 0.6)], 1),
-    )
-
-
-def _strengths(
-    other: Tensor, kind: Tensor, scatter: Tensor, filling: Tensor, ratio: Tensor, inner: Tensor
-) -> Tensor:
-    edges = torch.linspace(-_REACH, _REACH, _STEPS + 1).to(kind)
-    z, mass = (edges[1:] + edges[:-1]) / 2, torch.special.ndtr(edges).diff()
-    above = torch.special.ndtr(-z)
+def _strengths(draws: Draws, other: Tensor) -> Tensor:
+    """(S, steps): Rayleigh, log-normal or intermittent, at each quantile of a normal number z."""
+    edges = torch.linspace(-_REACH, _REACH, _STEPS + 1, device=other.device)
+    z, mass = (edges[1:, None] + edges[:-1, None]) / 2, torch.special.ndtr(edges).diff()
+    above, kind = torch.special.ndtr(-z), draws.uniform()
     rayleigh = (-above.log()).sqrt()
-    log_normal = (_between(scatter, _LOG_SCATTER) * z).exp()
-    patches = above < _between(filling, _FILLING, logarithmic=True)
-    patchy = _between(ratio, _PATCH_RATIO, logarithmic=True).where(patches, 1)
-    patchy = patchy * (_between(inner, _SCATTER_IN_PATCHES) * z).exp()
+    log_normal = (draws.uniform(_LOG_SCATTER) * z).exp()
+    patchy = draws.log_uniform(_PATCH_RATIO).where(above < draws.log_uniform(_FILLING), 1)
+    patchy = patchy * (draws.uniform(_SCATTER_IN_PATCHES) * z).exp()
     table = log_normal.where(other & (kind < _LOG_NORMAL), rayleigh)
     table = patchy.where(other & (kind > 1 - _INTERMITTENT), table)
-    return table / (table @ (mass / mass.sum()))[:, None]
-
-
-def _between(number: Tensor, ends: tuple[float, float], *, logarithmic: bool = False) -> Tensor:
-    low, high = ends
-    return low * (high / low) ** number if logarithmic else low + (high - low) * number
+    return (table / (mass / mass.sum() @ table)).T.contiguous()

@@ -15,12 +15,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ctr_sbi.simulators.draws import normal, uniform
+from ctr_sbi.simulators.draws import Draws, normal, uniform
 from ctr_sbi.simulators.physics.optics import Size
 
 STEPS_A_PIXEL, ROWS = 4, 8
 FIELDS = 3
-STYLE_NUMBERS = 5
 _WAVES = 32
 # The angles of a facet need not vary equally fast, so each field tilts the spectrum by itself.
 _TILT_SCATTER = 0.3
@@ -36,6 +35,42 @@ _CELL_VALUES = 1 << 16
 _EVEN_SETS = 2048
 
 
+class Style(NamedTuple):
+    """The kind of structure of S Suns.
+
+    Attributes:
+        length: (S,) in arcsec. Structure on many scales loses as much to the blur as this size.
+        band: (S,), half the range of its sizes in ln L.
+        skew: (S,). Above 1, small sizes hold more of the variance than large ones.
+        cell_share: (S,), of the variance; and `cell_place` their size within the band, 0 to 1.
+        cell_layout: (S, 3) uniform numbers: the cells' direction, and their shift in x and y.
+    """
+
+    length: Tensor
+    band: Tensor
+    skew: Tensor
+    cell_share: Tensor
+    cell_place: Tensor
+    cell_layout: Tensor
+
+    @staticmethod
+    def draw(log_length: Tensor, draws: Draws) -> "Style":
+        kind = draws.uniform()
+        many, among_waves = kind >= _SMOOTH + _CELLULAR, draws.uniform((-0.6, 0.9)).clamp_min(0)
+        return Style(
+            length=10**log_length,
+            band=draws.uniform(_BAND).where(many, _BAND[0] * draws.uniform() ** 2),
+            skew=draws.uniform((-1, 1)).exp(),
+            cell_share=among_waves.where(many, (kind >= _SMOOTH).float()),
+            cell_place=draws.uniform(),
+            cell_layout=uniform(draws.generator, len(kind), 3),
+        )
+
+    def where(self, chosen: Tensor, other: "Style") -> "Style":
+        pairs = zip(self, other, strict=True)
+        return Style(*(x.where(chosen.view(-1, *[1] * (x.ndim - 1)), y) for x, y in pairs))
+
+
 class Structure(NamedTuple):
     """All that is random about the FIELDS fields of S slits. Slits with equal rows see one Sun.
 
@@ -46,7 +81,7 @@ class Structure(NamedTuple):
         cell_amplitudes: (S, 2).
         cell_layout: (S, 3) uniform numbers that place the cells.
         even_amplitude: (S,), of the structure that is finer than the lattice.
-        starts: (S, 3) uniform numbers that choose the values of those three.
+        cell_starts: (S, 2) uniform numbers that choose the cells' values; `even_start` likewise.
     """
 
     wave_vectors: Tensor
@@ -55,7 +90,8 @@ class Structure(NamedTuple):
     cell_amplitudes: Tensor
     cell_layout: Tensor
     even_amplitude: Tensor
-    starts: Tensor
+    cell_starts: Tensor
+    even_start: Tensor
 
     def rows(self, index: Tensor | slice) -> "Structure":
         return Structure(*(each[index] for each in self))
@@ -67,24 +103,10 @@ def unresolved_share(length: Size, resolution: Size) -> Size:
 
 
 def draw_structure(
-    length: Tensor,
-    style: Tensor,
-    cell_layout: Tensor,
-    resolution: Tensor,
-    spacing: Tensor,
-    generator: torch.Generator,
+    style: Style, resolution: Tensor, spacing: Tensor, generator: torch.Generator
 ) -> Structure:
-    """Independent fields with the same kind of structure.
-
-    Args:
-        length: (S,). Structure on many scales loses as much to the blur as this one size.
-        style: (S, STYLE_NUMBERS) uniform numbers that choose the kind of structure.
-        cell_layout: (S, 3) uniform numbers that place the cells.
-        resolution: (S,), the area of a resolution element in square arcsec.
-        spacing: (S,), the area that one point of the lattice stands for.
-        generator: The source of all other random numbers.
-    """
-    sizes, weights = _scales(length, resolution, style)
+    """Independent fields of one style, for the areas (S,) of a `Lattice`."""
+    sizes, weights = _scales(style, resolution)
     fine = sizes[:, :-1] ** 2 < _FINE_AREA * resolution[:, None]
     wave_weights, fine_weights = weights[:, :-1] * ~fine, weights[:, :-1] * fine
     fine_weight = fine_weights.sum(1)
@@ -93,16 +115,17 @@ def draw_structure(
     weight = torch.stack([weights[:, -1], fine_weight], 1)
     # Cells smaller than the lattice average out better than independent points would.
     sampled = weight * (area / spacing[:, None]).clamp_max(1)
-    directions = normal(generator, len(length), 2, _WAVES)
+    directions = normal(generator, len(spacing), 2, _WAVES)
     vectors = math.sqrt(2 * math.pi) * directions * (~fine / sizes[:, :-1])[:, None]
     return Structure(
         vectors,
         _wave_amplitudes(wave_weights, directions.norm(dim=1), generator),
         area.maximum(0.1 * spacing[:, None]).sqrt(),
         sampled.sqrt(),
-        cell_layout,
+        style.cell_layout,
         (weight - sampled).sum(1).clamp_min(0).sqrt(),
-        uniform(generator, len(length), 3),
+        uniform(generator, len(spacing), 2),
+        uniform(generator, len(spacing)),
     )
 
 
@@ -123,7 +146,7 @@ def gaussian_fields(structure: Structure, along: Tensor, across: Tensor, half: i
                 total[row].add_(values, alpha=size)
     steps = along.shape[1]
     strip = _even_strip(math.ceil(steps / STEPS_A_PIXEL / _EVEN_SETS) + 1, along.device)[half]
-    starts = (STEPS_A_PIXEL * (structure.starts[:, 2] * _EVEN_SETS).long()).tolist()
+    starts = (STEPS_A_PIXEL * (structure.even_start * _EVEN_SETS).long()).tolist()
     for field, size, start in zip(total, structure.even_amplitude.tolist(), starts, strict=True):
         if size:
             field.add_(strip[..., start : start + steps], alpha=size)
@@ -152,17 +175,14 @@ def _cell_values(device: torch.device) -> Tensor:
     return ((values - values.mean(1, keepdim=True)) / values.std(1, keepdim=True)).to(device)
 
 
-def _scales(length: Tensor, resolution: Tensor, style: Tensor) -> tuple[Tensor, Tensor]:
+def _scales(style: Style, resolution: Tensor) -> tuple[Tensor, Tensor]:
     """Sizes and shares of the variance, each (S, waves + 1). The last is that of the cells."""
-    kind, width, skew, cell_share, cell_place = style.T[:, :, None]
-    many = kind >= _SMOOTH + _CELLULAR
-    band = torch.where(many, _BAND[0] + (_BAND[1] - _BAND[0]) * width, _BAND[0] * width**2)
-    cells = torch.where(many, (1.5 * cell_share - 0.6).clamp_min(0), (kind >= _SMOOTH).float())
-    places = ((torch.arange(_WAVES).to(style) + 0.5) / _WAVES) ** (2 * skew - 1).exp()
-    sizes = length[:, None] * (band * (2 * torch.cat([places, cell_place], 1) - 1)).exp()
+    places = ((torch.arange(_WAVES).to(resolution) + 0.5) / _WAVES) ** style.skew[:, None]
+    places, cells = torch.cat([places, style.cell_place[:, None]], 1), style.cell_share[:, None]
+    sizes = style.length[:, None] * (style.band[:, None] * (2 * places - 1)).exp()
     weights = torch.cat([((1 - cells) / _WAVES).expand(-1, _WAVES), cells], 1)
     # Bisect for the factor on all sizes at which the blur removes the wanted share.
-    wanted, step = unresolved_share(length, resolution), _BAND[1] / 2
+    wanted, step = unresolved_share(style.length, resolution), _BAND[1] / 2
     for _ in range(9):
         lost = (weights * unresolved_share(sizes, resolution[:, None])).sum(1)
         sizes = sizes * (step * (lost - wanted).sign()).exp()[:, None]
@@ -205,7 +225,7 @@ def _cells(structure: Structure, layer: int, along: Tensor, across: Tensor) -> T
     # Irrational steps give each course its own height of brick.
     density = (0.754878 * course).frac_().abs_().mul_(0.9).add_(0.55)
     brick = ((sine * x + 50 * (1 + first_brick)) - cosine * y).mul_(density)
-    start = (structure.starts[:, layer, None, None] * _CELL_VALUES).int()
+    start = (structure.cell_starts[:, layer, None, None] * _CELL_VALUES).int()
     cell = brick.int().add_(course.int(), alpha=7919).add_(start).bitwise_and_(_CELL_VALUES - 1)
     found = x.new_empty(FIELDS, cell.numel())
     for values, row in zip(_cell_values(x.device), found, strict=True):

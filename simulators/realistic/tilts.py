@@ -33,12 +33,12 @@ def visibility_terms(a: Tensor, mu: Tensor) -> Tensor:
 def normals(level: Tensor, turn: Tensor, a: Tensor, mu: Tensor, terms: Tensor) -> Vector:
     """In the observer's frame, from (S, ROWS, T) numbers that are uniform on (0, 1) and (-1, 1).
 
-    a is (S, 1, 1), mu (S, 1, T) and terms (S, terms, T).
+    a is (S,), mu (S, 1, T) and terms (S, terms, T).
     """
-    x = (2 * level).sub_(1)
+    x = 2 * level - 1
     constant, *middle, highest = terms[:, :, None].unbind(1)
     polynomial = highest
     for term in (*middle[::-1], constant):
         polynomial = term.addcmul(polynomial, x)
-    mu_n = normal_cosine(level.addcmul(polynomial.mul_(level), 1 - level).clamp_max_(1), a)
-    return to_observer_frame(unit_vector(mu_n, visible_half_arc(mu_n, mu).mul_(turn)), mu)
+    mu_n = normal_cosine((level + level * (1 - level) * polynomial).clamp_max(1), a[:, None, None])
+    return to_observer_frame(unit_vector(mu_n, visible_half_arc(mu_n, mu) * turn), mu)

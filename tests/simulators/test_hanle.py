@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import appendix
 from ctr_sbi.simulators import hanle_polarization
+from ctr_sbi.simulators.physics.hanle import scatter, scatter_tensor
 from helpers import DATA, INF
 
 cosines, azimuths = st.floats(0, 1), st.floats(0, 2 * math.pi)
@@ -72,3 +73,17 @@ def test_the_local_formula_follows_full_transfer_in_size_and_in_the_sign_of_u():
     assert 0.03 < error.max() < 0.035 and error[:, strength == 3].max() < 0.011
     clear = full[1].abs() > 0.01
     assert clear.sum() > 20 and (local[1].sign() == full[1].sign())[clear].all()
+
+
+def test_the_fused_kernel_is_the_plain_formula_for_a_sum_of_dyads():
+    generator = torch.Generator().manual_seed(0)
+    vectors = torch.randn(3, 500, 3, generator=generator, dtype=torch.float64)
+    *axes, direction = vectors / vectors.norm(dim=-1, keepdim=True)
+    strength, sizes = torch.logspace(-2, 2, 500, dtype=torch.float64), (1.3, -0.6)
+    light = sum(size * n[:, :, None] * n[:, None] for size, n in zip(sizes, axes, strict=True))
+    fused = sum(
+        torch.complex(*scatter(n.unbind(1), direction.unbind(1), strength, torch.tensor(size)))
+        for size, n in zip(sizes, axes, strict=True)
+    )
+    plain = scatter_tensor(light + 5 * torch.eye(3), direction, strength)
+    torch.testing.assert_close(plain, fused, atol=1e-6, rtol=0)

@@ -7,8 +7,9 @@ import torch
 
 import ctr_sbi
 from ctr_sbi.simulators import Line, RealisticCTR
+from ctr_sbi.simulators.draws import Draws
 from ctr_sbi.simulators.physics.line import ATMOSPHERES
-from ctr_sbi.simulators.realistic import detector, field_laws, multiscale, sun
+from ctr_sbi.simulators.realistic import detector, field_laws, lattice, multiscale, sun
 from helpers import approx, seeded, share_tolerance
 
 MODEL = RealisticCTR()
@@ -29,6 +30,10 @@ def suns(theta, slits=300, pixels=48, mu=0.4, psf_fwhm=3.0, scale=1.0):
     ones, mu = torch.ones(slits), torch.full((slits, pixels), mu)
     theta = torch.tensor([theta]).expand(slits, -1)
     return MODEL.sun(theta, mu, psf_fwhm * ones, scale * ones, torch.arange(slits), seeded())
+
+
+def laws(count):
+    return field_laws.FieldLaw.draw(Draws(seeded(), torch.arange(count)))
 
 
 def correlation(x, y):
@@ -64,10 +69,8 @@ def test_fields_are_standard_normal_and_lose_the_stated_share_to_the_blur(log_le
     )
     area = 4 * math.pi * blur**2 * ones
     generator, length = seeded(), 10**log_length * ones
-    style, cells = torch.rand(slits, 8, generator=generator).split([5, 3], 1)
-    structure = multiscale.draw_structure(
-        length, style, cells, area, 0.25 * area.sqrt() / 8, generator
-    )
+    style = multiscale.Style.draw(log_length * ones, Draws(generator, torch.arange(slits)))
+    structure = multiscale.draw_structure(style, area, 0.25 * area.sqrt() / 8, generator)
     field = multiscale.gaussian_fields(structure, along, across.expand(slits, -1), 0)
     assert abs(correlation(field[:, 0], field[:, 1])) < 0.1
     for power, expected in ((1, 0), (2, 1), (4, 3)):
@@ -111,12 +114,21 @@ def test_simulate_is_seeded_and_has_the_stated_noise_and_line():
         RealisticCTR(line="mg-ii-k").simulate(theta, mu, 0.2, line="ca-i-4227")
 
 
-def test_the_blur_has_the_stated_width(only_cells):
+def test_the_blur_has_the_stated_width(only_cells, papers_law):
     """White light blurred by a variance v correlates as exp(-d^2 / 4v); a pixel adds 1/12 to v."""
     light = suns((5, 0.5, -0.4), mu=1.0).intensity - 1
     expected = math.exp(-(2**2) / (4 * ((3 / 2.3548) ** 2 + 1 / 12)))
     # 300 slits of some ten independent stretches, of unequal contrast.
     assert correlation(light[:, 2:], light[:, :-2]) == approx(expected, abs=4 / math.sqrt(3000))
+
+
+def test_the_fused_sums_are_the_plain_ones():
+    sums, kernel = torch.rand(3, 60, 5, generator=seeded()), lattice.psf_kernel(torch.rand(3), 2)
+    plain = (sums.unfold(1, kernel.shape[1], 4) * kernel[:, None, None]).sum(-1)
+    torch.testing.assert_close(lattice.into_pixels(sums, kernel), plain)
+    mu, weight = torch.rand(2, 3, 8, 20, generator=seeded())
+    plain = (MODEL.atmospheres.basis(mu) * weight[..., None]).sum(1)
+    torch.testing.assert_close(MODEL.atmospheres.summed_on_basis(mu, weight)[0], plain)
 
 
 def test_the_intensity_has_its_contrast_and_a_mean_of_one(only_cells):
@@ -131,10 +143,11 @@ def test_the_intensity_has_its_contrast_and_a_mean_of_one(only_cells):
 def test_foreshortening_stretches_the_radial_direction_by_one_over_mu():
     radial = (1 - ((830 - torch.arange(20.0)) / 960) ** 2).sqrt()
     mu, ones = torch.stack([radial, torch.full((20,), 0.25), radial]), torch.ones(3)
-    lattice = sun._lattice(mu, 0 * ones, ones, 0 * ones, ones, torch.tensor([1.0, 1.0, 0.0]))
-    steps = 4 * lattice.along.diff()[:, 41]
+    optics = lattice.Optics(ones, ones, 0 * ones)
+    places = lattice.lay_out(mu, 0 * ones, optics, torch.tensor([1.0, 1.0, 0.0]))
+    steps = 4 * places.along.diff()[:, 41]
     assert steps.tolist() == approx([1 / float(radial[10]), 1, 1], rel=0.01)
-    assert lattice.across.std(1, correction=0).tolist() == approx([1, 4, 1], rel=0.06)
+    assert places.across.std(1, correction=0).tolist() == approx([1, 4, 1], rel=0.06)
 
 
 def test_the_amplitude_scales_the_signal_and_not_the_offsets_or_the_field():
@@ -198,7 +211,7 @@ def test_the_atmospheres_scatter_as_stated():
 
 
 def test_b_is_the_mean_strength_under_every_law():
-    law = field_laws.field_laws(torch.rand(300, field_laws.LAW_NUMBERS, generator=seeded()))
+    law = laws(300)
     gaussian = torch.special.ndtri((torch.arange(20_000) + 0.5) / 20_000).expand(300, 1, -1)
     strengths = law.strength(gaussian.contiguous(), torch.full((300,), 0.75))[:, 0]
     assert strengths.mean(1).tolist() == approx([3.0] * 300, rel=0.01)
@@ -212,9 +225,9 @@ def test_b_is_the_mean_strength_under_every_law():
     ("lean", "downward", "expected"),
     [(1.0, 0.5, 0.0), (1e-4, 1e-4, 0.6), (3.0, 1e-4, 0.6 / 4), (1.0, 0.75, -0.5 * 0.6 / 2)],
 )
-def test_the_field_leans_about_the_local_vertical(lean, downward, expected):
+def test_the_field_leans_about_the_local_vertical(lean, downward, expected, papers_law):
     """The mean towards the observer is mu (1 - 2 downward) / (1 + lean)."""
-    law = field_laws.field_laws(torch.zeros(1, field_laws.LAW_NUMBERS))
+    law = laws(1)
     law = law._replace(lean=torch.tensor([lean]), downward=torch.tensor([downward]))
     level, turn = torch.rand(2, 1, 1, 40_000, generator=seeded())
     towards = law.direction(level, 2 * turn - 1, torch.tensor(0.6))[2]
@@ -222,8 +235,8 @@ def test_the_field_leans_about_the_local_vertical(lean, downward, expected):
 
 
 def test_a_field_that_follows_the_intensity_keeps_both_laws():
-    law = field_laws.field_laws(torch.zeros(2, field_laws.LAW_NUMBERS))
-    law = law._replace(links=torch.tensor([[0.8, 0], [0, 0.6]]))
+    law = laws(2)
+    law = law._replace(follows_light=torch.tensor([0.8, 0]), brightens=torch.tensor([0, 0.6]))
     light, strength = law.linked(*torch.randn(2, 2, 1, 40_000, generator=seeded()))
     assert list(map(correlation, light, strength)) == approx([0.8, 0.6], abs=4 / 200)
     assert torch.cat([light, strength]).std(2).flatten().tolist() == approx([1] * 4, abs=4 / 280)
