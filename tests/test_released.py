@@ -9,7 +9,8 @@ import interface
 from ctr_sbi.support.user_code import import_class
 from helpers import DATA, SLITS
 
-RELEASED = json.loads((DATA / "format-1" / "interface.json").read_text())
+RELEASES = [json.loads(x.read_text()) for x in sorted(DATA.glob("format-*/interface*.json"))]
+CALLS = [pytest.param(*call, id=call[0]) for each in RELEASES for call in each["callables"].items()]
 POSTERIORS = json.loads((DATA / "format-1" / "posteriors.json").read_text())
 
 
@@ -19,12 +20,12 @@ def today():
 
 
 def test_every_released_name_member_flag_and_setting_remains(today):
-    assert not set(RELEASED["names"]) - set(today["names"])
+    assert not {name for each in RELEASES for name in each["names"]} - set(today["names"])
 
 
-@pytest.mark.parametrize("name", RELEASED["callables"])
-def test_every_released_call_still_binds(today, name):
-    old, new = RELEASED["callables"][name], today["callables"][name]
+@pytest.mark.parametrize(("name", "old"), CALLS)
+def test_every_released_call_still_binds(today, name, old):
+    new = today["callables"][name]
     # An argument that was required may have gained a default.
     required = {argument for argument, _, default in old if default is None}
     new = [[n, kind, None if n in required else default] for n, kind, default in new]
@@ -71,3 +72,14 @@ def test_a_released_slit_file_opens_whole():
     slit = ctr_sbi.read_slit(DATA / "format-1" / "slit.csv")
     assert (len(slit), slit.line.name, slit.psf_fwhm) == (40, "mg-ii-k", 3)
     assert slit.position[1] == pytest.approx(8.11) and slit.b_los is None
+
+
+@pytest.mark.parametrize(("name", "count"), [("one", 1), ("two", 2)])
+def test_the_released_weights_with_v_give_the_summaries_that_they_gave(name, count):
+    folder = DATA / "format-1"
+    slits = [ctr_sbi.read_slit(folder / f"with_v_{n}.csv") for n in range(count)]
+    posterior = ctr_sbi.load(folder / "real-slit-with-v.safetensors").infer_jointly(slits)
+    for parameter, row in json.loads((folder / "with_v.json").read_text())[name].items():
+        for key, value in row.items():
+            assert posterior.summary()[parameter][key] == pytest.approx(value, rel=1e-3)
+    assert not any("simulator has changed" in text for text in posterior.warnings)

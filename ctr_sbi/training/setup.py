@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from ctr_sbi.estimators.neural import provenance
-from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.estimators.neural.networks.kinds import build_network, network_class
 from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.observing.domain import Domain
@@ -22,6 +21,7 @@ from ctr_sbi.simulators.physics.line import choose_line
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.training.warm_start import Start
 
 _NUMBERS = {
     "seed": (int, 0, math.inf),
@@ -66,13 +66,15 @@ def set_up(config: Mapping[str, Any]) -> Setup:
     description |= kind.settings_for(simulator, domain)
     if (lines := distinct_lines(simulator)) and not kind.takes_lines:
         description["each_line"] = [line.name for line in lines]
+    start = None if config.get("start_from") is None else Start(str(config["start_from"]))
+    description |= start.inherited(description) if start else {}
     try:
         network = build_network(description, box, config["seed"])
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot build the network from {config['network']}: {error}") from None
     _check_match(simulator, domain, network)
-    if config.get("start_from") is not None:
-        _start_from(network, str(config["start_from"]))
+    if start:
+        start.give_weights(network)
     metadata = {
         "name": config["name"],
         "network": description,
@@ -120,20 +122,6 @@ def _check_match(simulator: Simulator, domain: Domain, network: Network) -> None
             "A simulator of correlated pixels, a network for them, domain.psf_fwhm and "
             f"domain.pixel_scale go together. {advice.START_FROM_REAL_SLIT}"
         )
-
-
-def _start_from(network: Network, checkpoint: str) -> None:
-    weights, own = read_checkpoint(find_checkpoint(checkpoint))[0], network.state_dict()
-    if odd := [
-        name for name, x in weights.items() if name not in own or own[name].shape != x.shape
-    ]:
-        raise InputError(
-            f"start_from={checkpoint} is another kind or size of network: its {odd[0]} does not "
-            "fit. Use the settings that it was trained with."
-        )
-    # Buffers follow from the simulator, and stay as they are.
-    learnt = dict(network.named_parameters()).keys() & weights.keys()
-    network.load_state_dict({name: weights[name] for name in learnt}, strict=False)
 
 
 def _try_simulator(simulator: Simulator, domain: Domain) -> None:

@@ -97,6 +97,17 @@ def test_lines_look_alike_once_they_are_divided_by_their_strength():
     torch.testing.assert_close(*described.statistics, atol=2e-3, rtol=0)
 
 
+def test_the_measured_moments_bring_fresh_features_to_order_one():
+    simulator = RealisticCTR()
+    network = network_for(simulator)
+    batches = [Batches()(network, step_of(simulator, n)).slits for n in range(6)]
+    pixels = torch.cat([each.features[each.present > 0][:, :20] for each in batches])
+    statistics = torch.cat([each.statistics for each in batches])
+    for values in (pixels[:, pixels.std(0) > 0], statistics):
+        # 40 instruments measured them, and these batches hold few Suns.
+        assert values.mean(0).abs().max() < 1 and (values.std(0).log().abs() < 0.7).all()
+
+
 def test_a_parameter_that_shows_only_in_a_users_channel_is_found(cli, tmp_path):
     shutil.copy(ROOT / "examples" / "wing.py", tmp_path)
     assert len((tmp_path / "wing.py").read_text().splitlines()) <= 50

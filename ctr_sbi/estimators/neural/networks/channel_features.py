@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.neural.networks.scales import (
-    REACHES,
     excess_and_total,
     power_by_scale,
     running_means,
 )
+from ctr_sbi.estimators.neural.networks.standardize import Features
 from ctr_sbi.observing.slit_batch import SlitBatch
 
 # For each channel its mean and scatter in simulations. The built-in ones need none.
 Scales = Mapping[str, Sequence[float] | None]
-PIXEL_FEATURES, STATISTICS = 7, 2 * len(REACHES) + 19
 # Values are squeezed logarithmically beyond this size. B_LOS spans four decades.
 _KNEE = 0.1
 # A channel that states no noise counts as having this much, against its scatter.
@@ -25,24 +24,18 @@ _TYPICAL_CONTRAST = 0.3
 
 def describe_channels(
     batch: SlitBatch, scales: Scales, critical_field: Tensor, polarization: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Features of each pixel (S, N, C F), statistics of each slit (S, C G), and the pattern of
-    B_LOS along the slit (S, N). All are zero for a channel that a slit lacks.
+) -> tuple[dict[str, Features], Tensor]:
+    """Of each channel that the batch has; and the pattern of B_LOS along the slit, (S, N).
 
     `polarization` holds the running means of q and u.
     """
-    present = batch.present.float()
-    brightness, pattern = (
-        _log_intensity(batch) if "intensity" in scales else 0 * present,
-        0 * present,
-    )
-    features = present.new_zeros(len(scales), PIXEL_FEATURES, *present.shape)
-    statistics = present.new_zeros(len(scales), STATISTICS, len(present))
-    for number, (name, scale) in enumerate(scales.items()):
+    present, found = batch.present.float(), {}
+    brightness = _log_intensity(batch) if "intensity" in scales else 0 * present
+    pattern = 0 * present
+    for name, scale in scales.items():
         if name not in batch.has:
             continue
-        has = batch.has[name][:, None]
-        kept, noise = batch.present & has, torch.full_like(present, _NOMINAL_NOISE)
+        kept, noise = batch.present & batch.has[name][:, None], _NOMINAL_NOISE + 0 * present
         if name == "intensity":
             values = brightness
         elif name == "b_los":
@@ -54,10 +47,11 @@ def describe_channels(
         else:
             assert scale is not None
             values = ((batch.values[name] - scale[0]) / scale[1]).clamp(-300, 300).where(kept, 0)
-        own, numbers, detail = _describe(values, noise, present, brightness, polarization)
-        features[number], statistics[number] = own * kept, numbers * has[:, 0]
+        pixels, statistics, detail = _describe(values, noise, present, brightness, polarization)
+        found[f"{name} pixels"] = Features(pixels, kept)
+        found[f"{name} statistics"] = Features(statistics, batch.has[name])
         pattern = detail * kept if name == "b_los" else pattern
-    return features.flatten(0, 1).movedim(0, -1), statistics.flatten(0, 1).T, pattern
+    return found, pattern
 
 
 def _log_intensity(batch: SlitBatch) -> Tensor:
@@ -72,38 +66,40 @@ def _log_intensity(batch: SlitBatch) -> Tensor:
 
 def _describe(
     values: Tensor, sigma: Tensor, present: Tensor, brightness: Tensor, polarization: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """(F, S, N), (G, S), and (S, N) the structure of middle size."""
+) -> tuple[dict[str, Tensor], dict[str, Tensor], Tensor]:
+    """Of each pixel, and of each slit; and (S, N) the structure of middle size."""
     count, information = present.sum(1), present / sigma**2
     typical = information.sum(1, keepdim=True) / count[:, None]
     means, noise = running_means(values[None], information / typical, least=0.01)
     noise, weight = noise / typical, present / count[:, None]
     level = (values * weight).sum(-1)
     _, _, power, floor = power_by_scale(means, noise, level[None], weight)
-    excess, total = excess_and_total(power, floor, count)
-    chosen = [1, 3, 5]
-    size = means[chosen, 0].square_().add_(noise[chosen], alpha=0.3).add_(1e-4).sqrt_()
+    significance, log_power = excess_and_total(power, floor, count)
+    size = (means[1:6:2, 0].square() + 0.3 * noise[1:6:2] + 1e-4).sqrt()
     logs, detail = size.log(), means[1, 0] - means[5, 0]
     sizes = [(size * weight).sum(-1).log(), (logs * weight).sum(-1)]
     sizes.append((size * (weight * (-_TYPICAL_CONTRAST * brightness).exp())).sum(-1).log())
     q, u = polarization[2] - polarization[6]
     pairs = [(detail, q), (detail, u), (logs[0], brightness), (logs[0], q * q + u * u)]
-    pairs += [(detail, brightness), (logs[1], polarization[3].norm(dim=0))]
-    statistics = [
-        0.3 * excess[:, 0] - 0.7,
-        0.3 * total[:, 0] + 1.3,
-        0.7 * torch.cat(sizes) + 0.7,
-        3 * torch.stack([_correlation(x, y, weight) for x, y in pairs]),
-        torch.stack([0.5 * (level / _KNEE).asinh(), 0.6 * (level.abs() + 0.02).log() + 1]),
-        torch.stack([0.4 * typical[:, 0].log() - 0.6, torch.ones_like(level)]),
-    ]
-    features = [
-        0.5 * _squeezed(torch.stack([means[1, 0], detail]) / _KNEE),
-        0.7 * logs[[0, 2]] + 0.7,
-        0.5 * _squeezed(means[2, 0] * polarization[2, 1] / (0.05 * size[1]))[None],
-        torch.stack([0.7 * sigma.log() + 0.7, present]),
-    ]
-    return torch.cat(features), torch.cat(statistics), detail
+    pairs += [(detail, brightness), (logs[1], torch.hypot(*polarization[3]))]
+    statistics = {
+        "power_significance": significance,
+        "log_power": log_power,
+        "log_sizes": torch.cat(sizes),
+        "correlations": torch.stack([_correlation(x, y, weight) for x, y in pairs]),
+        "level_squeezed": (level / _KNEE).asinh(),
+        "log_level": (level.abs() + 0.02).log(),
+        "log_information": typical.log(),
+        "present": torch.ones_like(level),
+    }
+    pixels = {
+        "value_and_detail": _squeezed(torch.stack([means[1, 0], detail]) / _KNEE),
+        "log_size": logs[::2],
+        "times_u": _squeezed(means[2, 0] * polarization[2, 1] / (0.05 * size[1])),
+        "log_sigma": sigma.log(),
+        "present": present,
+    }
+    return pixels, statistics, detail
 
 
 def _squeezed(x: Tensor) -> Tensor:

@@ -21,15 +21,18 @@ from ctr_sbi.estimators.neural.networks.gaussians import (
 )
 from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.estimators.neural.networks.overlap import Overlap, Pairs, correlate
-from ctr_sbi.estimators.neural.networks.slit_summary import Described, SlitSummary, describe
-from ctr_sbi.observing.campaigns import OPTIONAL_CHANNELS, simulate_groups
+from ctr_sbi.estimators.neural.networks.reading import Described, Standardizer, named_features
+from ctr_sbi.estimators.neural.networks.released_moments import released_moments
+from ctr_sbi.estimators.neural.networks.slit_summary import SlitSummary
+from ctr_sbi.estimators.neural.networks.standardize import Moments, measure
+from ctr_sbi.observing.campaigns import OPTIONAL_CHANNELS, draw_length, simulate_groups
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.slit import Slit
-from ctr_sbi.observing.slit_batch import SlitBatch, as_batch, concatenated
+from ctr_sbi.observing.slit_batch import SlitBatch, as_batch
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.box import Box, prior_box
 from ctr_sbi.posterior.parameters.prior import Prior
-from ctr_sbi.simulators import CRITICAL_FIELD, Simulator
+from ctr_sbi.simulators import CRITICAL_FIELD, Simulator, Traits
 from ctr_sbi.simulators.physics.line import line_strength
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support import advice
@@ -38,8 +41,8 @@ from ctr_sbi.support.errors import InputError
 # Of the nuisances' part of the loss, against that of the parameters before them.
 _NUISANCE_WEIGHT = 0.3
 _SLITS_A_PASS = 32
-# So many calls of so many slits measure the scale of a channel.
-_SCALE_CALLS, _SCALE_SLITS = 8, 32
+# So many calls of so many slits measure the scales of the channels and of the features.
+_SCALE_CALLS, _SCALE_SLITS = 40, 8
 ANY_LINE = "any line"
 
 
@@ -71,6 +74,7 @@ class MixtureNPE(Network):
         critical_fields: Each line's B_H, the unit in which it reads B_LOS.
         channels: The scale of each further channel.
         most_slits: Without it, it takes eight and assumes that they lie apart.
+        moments: The features that it reads. Without them, those of checkpoints of format 1.
     """
 
     has_likelihood, correlated, batched, takes_lines = False, True, True, True
@@ -88,12 +92,15 @@ class MixtureNPE(Network):
         critical_fields: Sequence[float] = (),
         channels: Scales | None = None,
         most_slits: int | None = None,
+        moments: Mapping[str, Moments] | None = None,
     ) -> None:
         super().__init__(box, mirror=mirror)
         self.lines, self._scales, self.most_slits = list(lines), channels or {}, most_slits or 8
         self.channels = tuple(self._scales)
         self._critical_fields = list(critical_fields) or [CRITICAL_FIELD] * len(lines)
-        self.summary = SlitSummary(len(lines), width, summary, len(self.channels))
+        moments = moments or released_moments(len(lines), self._scales)
+        self.standardize = Standardizer(moments, self._scales)
+        self.summary = SlitSummary(self.standardize, width, summary)
         self.group = layers.hidden_layers(summary + 2, summary, 2)
         self.output = nn.Linear(summary, components * numbers_a_component(len(box)))
         self.overlap = Overlap(summary) if (most_slits or 1) > 1 else None
@@ -112,11 +119,14 @@ class MixtureNPE(Network):
                 "network=joint needs domain.psf_pixels, and a simulator whose traits say "
                 f"independent_pixels=False. {advice.START_FROM_REAL_SLIT}"
             )
-        return {
-            "lines": {line.name: line_strength(line) for line in traits.lines} or {ANY_LINE: 1.0},
-            "critical_fields": [line.critical_field for line in traits.lines],
-            "channels": _measured_scales(simulator, domain),
-        }
+        lines = {line.name: line_strength(line) for line in traits.lines} or {ANY_LINE: 1.0}
+        fields = [line.critical_field for line in traits.lines]
+        batches = _sample_batches(simulator, domain)
+        scales = _channel_scales(traits, domain, batches)
+        by_line = torch.tensor([*lines.values()]), torch.tensor(fields or [CRITICAL_FIELD])
+        named = (named_features(x, *by_line, scales, mirror=traits.symmetric_in_u) for x in batches)
+        moments = measure(sets for sets, _ in named)
+        return {"lines": lines, "critical_fields": fields, "channels": scales, "moments": moments}
 
     def density(self, slit: Slit) -> Density:
         return self.joint_density([slit])
@@ -138,7 +148,8 @@ class MixtureNPE(Network):
 
     def describe(self, batch: SlitBatch) -> Described:
         fields = self.strengths.new_tensor(self._critical_fields)
-        return describe(batch, self.strengths, fields, self._scales, mirror=self.mirror)
+        named = named_features(batch, self.strengths, fields, self._scales, mirror=self.mirror)
+        return self.standardize(*named)
 
     def pairs(self, described: Described, slits: Tensor) -> Pairs | None:
         if self.overlap is None or not slits.numel():
@@ -169,22 +180,22 @@ class MixtureNPE(Network):
         return output.unflatten(-1, (-1, numbers_a_component(len(self.box))))
 
 
-def _measured_scales(simulator: Simulator, domain: Domain) -> Scales:
-    traits, generator = traits_of(simulator), torch.Generator().manual_seed(0)
+@torch.no_grad()
+def _sample_batches(simulator: Simulator, domain: Domain) -> list[SlitBatch]:
+    generator = torch.Generator().manual_seed(0)
+    theta = prior_box(simulator).sample(_SCALE_CALLS * _SCALE_SLITS, generator)
+    return [
+        simulate_groups(simulator, x, 1, domain, draw_length(domain, generator), generator)[1]
+        for x in theta.split(_SCALE_SLITS)
+    ]
+
+
+def _channel_scales(traits: Traits, domain: Domain, batches: Sequence[SlitBatch]) -> Scales:
     if "b_los_sigma" in traits.instrument and not domain.b_los_sigma:
         return {}
-    scales: dict[str, Sequence[float] | None] = {
-        name: None for name in traits.channels if name != "b_los_sigma"
-    }
-    if own := [name for name in scales if name not in OPTIONAL_CHANNELS]:
-        draws = prior_box(simulator).sample(_SCALE_CALLS * _SCALE_SLITS, generator)
-        pixels = round((domain.pixels[0] * domain.pixels[1]) ** 0.5)
-        calls = (
-            simulate_groups(simulator, x, 1, domain, pixels, generator)
-            for x in draws.split(_SCALE_SLITS)
-        )
-        values = concatenated([batch for _, batch in calls]).values
-        scales |= {
-            name: [float(values[name].mean()), float(values[name].std()) or 1.0] for name in own
-        }
+    scales: dict[str, Sequence[float] | None] = {}
+    for name in (name for name in traits.channels if name != "b_los_sigma"):
+        values = torch.cat([batch.values[name].flatten() for batch in batches])
+        own = name not in OPTIONAL_CHANNELS
+        scales[name] = [float(values.mean()), float(values.std()) or 1.0] if own else None
     return scales

@@ -4,25 +4,24 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.neural.networks.scales import (
-    REACHES,
     excess_and_total,
     power_by_scale,
     running_means,
 )
+from ctr_sbi.estimators.neural.networks.standardize import Features
 
 _MU_NODES = 9
 # In percent of a Lyman-alpha signal: below it, a further fall of sigma gains a mean nothing.
 _INTRINSIC_SCATTER = 0.04
-PIXEL_FEATURES, STATISTICS = 20, 3 * _MU_NODES + 4 * len(REACHES) + 6
 
 
 def describe_polarization(
     mu: Tensor, q: Tensor, u: Tensor, sigma: Tensor, mask: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Features of each pixel (S, N, F), and statistics of each slit (S, G), all of order one.
+) -> tuple[Features, Features, Tensor]:
+    """Of each pixel, and of each slit; and the running means of q and u, (reaches, 2, S, N).
 
-    q, u and sigma are divided by the strength of the line, so that all lines look alike. Last
-    come the running means of q and u, (reaches, 2, S, N).
+    q, u and sigma are divided by the strength of the line, so that all lines look alike.
+    asinh(x / knee) is linear up to its knee, and logarithmic beyond.
     """
     present = mask.float()
     count, sigma = present.sum(1), sigma.where(mask, 1)
@@ -32,32 +31,42 @@ def describe_polarization(
     weight = weight / weight.sum(1, keepdim=True)
     level = (means[0] * weight).sum(-1)
     bands, band_noise, power, floor = power_by_scale(means, noise, level, weight)
-    excess, total = excess_and_total(power, floor, count)
-    place = mu.sqrt() + mu**2
-    nodes = torch.linspace(0.25, 2, _MU_NODES).to(place)
-    near = (1 - (place[..., None].clamp_min(0.25) - nodes).abs() / nodes.diff()[0]).clamp_min(0)
-    share, summed = (torch.stack([weight, weight * q], 1) @ near).unbind(1)
-    curve = summed / (share + 0.01)
+    significance, log_power = excess_and_total(power, floor, count)
+    curve, share = _against_mu(q, mu, weight)
     # No offset changes the curve's variation: its shape tells a, and its size then tells b.
-    variation = (curve - level[0, :, None]) * share / (share + 0.01)
-    depth = ((share * variation**2).sum(1, keepdim=True) + (floor[0].T / count[:, None]) * 8).sqrt()
-    shape = [0.8 * variation / depth, depth.log() + 3.6, 0.7 * (level[0, :, None] / depth).asinh()]
-    levels = torch.cat([(level / 0.03).asinh() * 0.6, 8 * level])
-    by_scale = torch.cat([0.4 * excess - 0.7, 0.5 * total + 3.8]).flatten(0, 1)
-    statistics = [0.7 * (curve / 0.04).asinh(), 3 * share.sqrt() - 0.7, levels.T, by_scale.T]
-    statistics += shape
+    variation = (curve - level[0]) * share / (share + 0.01)
+    depth = ((share * variation**2).sum(0) + 8 * floor[0, 0] / count + 1e-12).sqrt()
+    statistics = {
+        "q_against_mu": (curve / 0.04).asinh(),
+        "coverage_of_mu": share.sqrt(),
+        "level_squeezed": (level / 0.03).asinh(),
+        "level": level,
+        "power_significance": significance,
+        "log_power": log_power,
+        "shape_of_q": variation / depth,
+        "log_depth_of_q": depth.log(),
+        "level_over_depth": (level[0] / depth).asinh(),
+    }
+    degree, angle = (means[:2].square().sum(1) + noise[:2]).sqrt(), mu.acos()
+    pixels = {
+        "mu": mu,
+        "near_disk_centre": (-4 * angle).exp(),
+        "angle_wave": (5 * angle).sin(),
+        "present": present,
+        "log_sigma": sigma.log(),
+        "stokes": means[0:5:4],
+        "stokes_squeezed": (means[1] / 0.04).asinh(),
+        "detail": ((means[1] - means[4]) / 0.02).asinh(),
+        "degree": degree,
+        "log_degree": degree.log(),
+        "log_band_power": (bands[0:5:2].square().sum(1) + band_noise[0:5:2] + 1e-6).log(),
+    }
+    return Features(pixels, present), Features(statistics, torch.ones_like(count)), means
 
-    radius = (means[:2].square().sum(1) + noise[:2]).sqrt()
-    size = (bands[[0, 2, 4]].square().sum(1) + band_noise[[0, 2, 4]] + 1e-6).log()
-    angle = mu.acos()
-    features = [
-        torch.stack([3.5 * mu - 1.75, 2 * (-4 * angle).exp(), (5 * angle).sin()]),
-        torch.stack([present, sigma.log() + 3.4]),
-        6 * means[[0, 4]].flatten(0, 1),
-        0.7 * (means[1] / 0.04).asinh(),
-        0.7 * ((means[1] - means[4]) / 0.02).asinh(),
-        8 * radius - 1.2,
-        1.2 * radius.log() + 2.7,
-        0.5 * size + 3.3,
-    ]
-    return (torch.cat(features) * present).movedim(0, -1), torch.cat(statistics, 1), means
+
+def _against_mu(q: Tensor, mu: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """(nodes, S): the mean q near each of some values of mu, and the weight that lies there."""
+    place, nodes = (mu.sqrt() + mu**2).clamp_min(0.25), torch.linspace(0.25, 2, _MU_NODES).to(mu)
+    near = (1 - (place[..., None] - nodes).abs() / nodes.diff()[0]).clamp_min(0)
+    share, summed = (torch.stack([weight, weight * q], 1) @ near).permute(1, 2, 0)
+    return summed / (share + 0.01), share
