@@ -17,8 +17,10 @@ import torch
 from scipy import fft, ndimage, spatial, special
 
 from benchmarks.judge_fields import Law, mean_strength, papers
+from benchmarks.terrain import Terrain, cast
 from ctr_sbi import Slit
 from ctr_sbi.simulators import Curve, Line, hanle_polarization
+from ctr_sbi.simulators.physics.hanle import scatter_tensor
 
 FACETS_A_PIXEL = 4
 _HANLERT_CURVE = Path(__file__).parents[1] / "tests" / "data" / "ly-alpha-fixed-populations.csv"
@@ -99,7 +101,8 @@ class Instrument:
 
 @dataclass(frozen=True)
 class Sun:
-    """Without a texture of its own, the field has the corrugation's."""
+    """Without a texture of its own, the field has the corrugation's. A `terrain` replaces the
+    CTR's tilts. `profile` is a factor on the field in each pixel, and `network` one on I."""
 
     a: float
     b: float
@@ -113,6 +116,9 @@ class Sun:
     law: Law = papers
     v_scale: float = 1.0
     v_offset: float = 0.0
+    terrain: Terrain | None = None
+    profile: np.ndarray | None = None
+    network: np.ndarray | None = None
 
 
 def other_atmosphere(line: str, random: Random) -> Curve:
@@ -154,25 +160,52 @@ def _visible_normals(
 def facet_stokes(
     sun: Sun, mu: np.ndarray, shape: tuple[int, int], steps: tuple[float, float], random: Random
 ) -> np.ndarray:
-    """I, 100 Q, 100 U and I B_LOS / B_H on a lattice, whose first axis runs along mu."""
+    """I, 100 Q, 100 U, I B_LOS / B_H and B / B_H on a lattice, whose first axis runs along mu."""
     uniform = sun.corrugation(3 if sun.field else 6, shape, steps, random)
     if sun.field:
         uniform = np.concatenate([uniform, sun.field(3, shape, steps, random)])
     uniform = uniform.clip(1e-7, 1 - 1e-7)
 
-    mu_n, chi_n = _visible_normals(sun.a, mu, uniform)
+    if sun.terrain:
+        hits = cast(sun.terrain, sun.a, mu, shape, min(steps), random)
+        mu_n, chi_n = hits.normal[..., 2], np.arctan2(hits.normal[..., 1], hits.normal[..., 0])
+        uniform[2] = hits.bright
+    else:
+        mu_n, chi_n = _visible_normals(sun.a, mu, uniform)
     facing = mu[:, None] * mu_n + np.sqrt((1 - mu[:, None] ** 2) * (1 - mu_n**2)) * np.cos(chi_n)
     strength, mu_b, chi_b = sun.law(uniform[3:], uniform[2])
-    field = sun.b / (1 - sun.b) * strength / mean_strength(sun.law)
+    field = sun.b / (1 - sun.b) * strength / mean_strength(sun.law) * _spread(sun.profile, len(mu))
     sideways = np.sqrt((1 - mu[:, None] ** 2) * (1 - mu_b**2).clip(0)) * np.cos(chi_b)
     facets = (mu[:, None], mu_n, chi_n, mu_b, chi_b, field, facing)
     *geometry, seen_at = (torch.tensor(x, dtype=torch.float32) for x in facets)
     named = dict(zip(("mu", "mu_n", "chi_n", "mu_b", "chi_b", "field"), geometry, strict=True))
     q, u = hanle_polarization(**named, anisotropy=sun.curve.anisotropy(seen_at), critical_field=1)
 
-    intensity = 1 + sun.contrast * (2 * uniform[2] - 1)
+    if sun.terrain:
+        side = _side_light(hits.light, mu, np.stack([mu_b, chi_b]), field)
+        q, u = q + side.real, u + side.imag
+
+    intensity = (1 + sun.contrast * (2 * uniform[2] - 1)) * _spread(sun.network, len(mu))
     towards = field * (mu[:, None] * mu_b + sideways)
-    return intensity * np.stack([np.ones_like(intensity), q.numpy(), u.numpy(), towards])
+    return np.stack([*(intensity * x for x in (1, q.numpy(), u.numpy(), towards)), field])
+
+
+def _spread(pixels: np.ndarray | None, rows: int) -> Any:
+    """A value for each pixel, on the rows of a lattice with margins."""
+    if pixels is None:
+        return 1
+    margin = (rows - FACETS_A_PIXEL * len(pixels)) // 2
+    return np.pad(pixels.repeat(FACETS_A_PIXEL), margin, "edge")[:, None]
+
+
+def _side_light(light: np.ndarray, mu: np.ndarray, angles: np.ndarray, field: np.ndarray) -> Any:
+    """q + iu from the neighbours' light, for a field with these cosines and azimuths."""
+    (cosine, azimuth), sine, zero = angles, np.sqrt(1 - mu**2), 0 * mu
+    frame = np.array([[zero, zero + 1, zero], [-mu, zero, sine], [sine, zero, mu]])
+    frame, level = np.moveaxis(frame, -1, 0)[:, None], np.sqrt((1 - cosine**2).clip(0))
+    direction = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), cosine], -1)
+    seen = (frame @ light @ frame.mT, (frame @ direction[..., None])[..., 0], field)
+    return scatter_tensor(*(torch.tensor(x, dtype=torch.float32) for x in seen))
 
 
 def observe(sun: Sun, instrument: Instrument, random: Random) -> Slit:
@@ -183,6 +216,13 @@ def raster(
     sun: Sun, instrument: Instrument, offsets: Sequence[float], random: Random
 ) -> list[Slit]:
     """Slits at these distances in arcsec from the first, on one snapshot."""
+    return [exposed(sun, instrument, x, random) for x in blurred(sun, instrument, offsets, random)]
+
+
+def blurred(
+    sun: Sun, instrument: Instrument, offsets: Sequence[float], random: Random
+) -> list[np.ndarray]:
+    """For each slit, `facet_stokes` in its pixels. The last row is the true mean field there."""
     step = instrument.pixel_scale / FACETS_A_PIXEL
     blur = instrument.psf_fwhm / 2.3548 / step
     margin = math.ceil(2.8 * blur)
@@ -194,13 +234,13 @@ def raster(
     stretch = step / mu.mean() if sun.foreshortened else step
     steps = (stretch, step) if np.ptp(mu) else (step, stretch)
     stokes = facet_stokes(sun, mu, shape, steps, random)
-    blurred = ndimage.gaussian_filter(stokes, (0, blur, blur), truncate=2.8)
-    inside = blurred[:, margin : margin + FACETS_A_PIXEL * pixels]
+    stokes[:4] = ndimage.gaussian_filter(stokes[:4], (0, blur, blur), truncate=2.8)
+    inside = stokes[:, margin : margin + FACETS_A_PIXEL * pixels]
     columns = (inside[..., start : start + FACETS_A_PIXEL] for start in starts)
-    return [_exposed(sun, instrument, x.reshape(4, pixels, -1).mean(2), random) for x in columns]
+    return [x.reshape(5, pixels, -1).mean(2) for x in columns]
 
 
-def _exposed(sun: Sun, instrument: Instrument, stokes: np.ndarray, random: Random) -> Slit:
+def exposed(sun: Sun, instrument: Instrument, stokes: np.ndarray, random: Random) -> Slit:
     i = stokes[0] + sun.stray_light
     photons, noise = np.sqrt(i.mean() / i), random.normal(size=(3, len(i)))
     sigma, channels = instrument.sigma * photons, dict[str, Any]()

@@ -20,11 +20,13 @@ from benchmarks import judge
 from benchmarks.common import start, table
 from benchmarks.judge import Instrument, Random, Sun, Texture, cells, fibrils, many_scales, smooth
 from benchmarks.judge_fields import LAWS, SET_ASIDE, Law, papers
+from benchmarks.terrain import Relief, Terrain
 from ctr_sbi import Slit
 from ctr_sbi.observing.slit import columns_of, like, without
 from ctr_sbi.posterior.fit import ALARM
 from ctr_sbi.posterior.summary import is_detected
 from ctr_sbi.simulators import Curve, Line
+from ctr_sbi.simulators.physics.line import as_line, line_strength
 
 Textures = Callable[[Random], tuple[Texture, Texture | None]]
 _LEVELS = (0.68, 0.9, 0.95)
@@ -87,6 +89,15 @@ def draw_sun(
         v_scale=math.exp(random.normal(0, 0.15)),
         v_offset=random.normal(0, 3),
     )
+
+
+def on_terrain(sun: Sun, relief: Relief, line: str, random: Random) -> Sun:
+    """No height field has a below 0. The glow gives Mg II k a mean Q/I of -0.2 to -0.65 %."""
+    glow = (
+        random.uniform(0.25, 0.7) * line_strength(as_line(line)) / line_strength(as_line("mg-ii-k"))
+    )
+    terrain = Terrain(relief, _between(random, 0.7, 15), glow, random.uniform(-0.9, 0.9))
+    return replace(sun, a=random.uniform(0.5, 20), terrain=terrain, foreshortened=True)
 
 
 def score(posterior: ctr_sbi.Posterior, sun: Sun, generator: torch.Generator) -> list[float]:
