@@ -1,5 +1,7 @@
 """What a simulator must have, and what it may say about itself."""
 
+import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
@@ -64,7 +66,8 @@ class TwoStage(Protocol):
         """The costly half, with an instrument for each slit.
 
         If its traits list raster_step it gets `offset` (S,): arcsec from the first slit of the
-        group, and infinite for a slit that lies elsewhere on the Sun.
+        group, and infinite for a slit that lies elsewhere on the Sun. If they list field_profile
+        it gets that, and its result needs `strength` (S, N): the field under each pixel over B_H.
         """
 
     def observe(
@@ -134,7 +137,8 @@ class Traits:
             position, a slit is replicated at its own places, which may be uneven or None. With
             group, runs of so many slits belong to one joint observation, and with raster_step
             they lie so many arcsec apart, or for None anywhere. b_los_sigma (S, N) is the noise
-            of b_los; a call without it may return the pair (q, u) alone.
+            of b_los; a call without it may return the pair (q, u) alone. field_profile (S, N) is a
+            factor on the mean field; with `TwoStage` it lets a network learn regions.
         mu: The range of mu that it can simulate.
         symmetric_in_u: u and -u are equally likely, which speeds up learning.
         exact_likelihood: Its pixels are those of the plain CTR model in its line, so
@@ -200,12 +204,22 @@ def traits_of(simulator: object) -> Traits:
             traits = replace(traits, channels=(), instrument=plain)
         if number:
             traits = replace(traits, curve=None, revision=None)
+    methods = (getattr(simulator, name, None) for name in ("simulate", "sun"))
+    if "field_profile" in traits.instrument and not all(
+        _takes_profile(getattr(x, "__func__", x)) for x in methods if x
+    ):
+        traits = replace(traits, instrument=[x for x in traits.instrument if x != "field_profile"])
     if traits.observed_parameters is not None:
         # The two stages stand for `simulate` only if they were written with it or after it.
         newest = next(each for each in holders if "simulate" in each or "observe" in each)
         if "observe" not in newest:
             traits = replace(traits, observed_parameters=None)
     return traits
+
+
+@functools.lru_cache(64)
+def _takes_profile(function: Callable) -> bool:
+    return "field_profile" in inspect.signature(function).parameters
 
 
 def as_channels(simulated: Simulated) -> dict[str, Tensor]:

@@ -9,6 +9,8 @@ SOLAR_RADIUS = 960.0
 """In arcsec, as seen from the Earth on average."""
 # In arcsec, for a slit that states neither. They are those of the observation in the paper.
 DEFAULT_PSF_FWHM, DEFAULT_PIXEL_SCALE = 3.0, 1.11
+# In arcsec. A slit of one pixel is an average over a region, whose size nobody states.
+REGION_SIZES, TYPICAL_REGION = (0.5, 60.0), 5.5
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 Size = TypeVar("Size", float, Tensor)
 

@@ -34,6 +34,8 @@ class Atmospheres:
 
     Attributes:
         strengths: (lines,), the root mean square of each line's anisotropy over Lyman-alpha's.
+        sizes: (lines,), that root mean square in percent.
+        constant: (BASIS_CURVES,), the curve that is 1 at every angle.
         largest_polarization: (lines,), in percent. Hardly any curve of a family goes beyond it.
     """
 
@@ -52,6 +54,7 @@ class Atmospheres:
         spread = sizes[:, None] * sizes.new_tensor(scatter)
         highest = curves.abs().amax((1, 2)) + 4 * math.sqrt(5) * spread[:, 0]
         self.largest_polarization = highest / math.sqrt(8)
+        self.sizes, self.constant = sizes.float(), basis.sum(0).float()
         self._basis = basis.float().contiguous()
         self._curves = (curves @ basis).float()
         self._terms = (spread[..., None] * (terms @ basis)).float()

@@ -30,7 +30,7 @@ _LIMB_POWER, _MOST_INTENSITY_NOISE = (-0.2, 0.7), 0.04
 
 def detect(
     sun: Sun,
-    curve: Tensor,
+    stokes: Tensor,
     critical_field: Tensor,
     sigma: Tensor,
     b_los_sigma: Tensor | None,
@@ -39,7 +39,7 @@ def detect(
 ) -> dict[str, Tensor]:
     """q and u, and with b_los_sigma also intensity and b_los; each (S, N).
 
-    `curve` is (S, BASIS_CURVES), and `critical_field` (S,) in gauss.
+    `stokes` is Q and U (2, S, N) in the Sun's own light, and `critical_field` (S,) in gauss.
     """
     group = Draws(generator, first)
     instrument = group.together(_SAME_INSTRUMENT)
@@ -53,7 +53,6 @@ def detect(
         return signal + noise * unevenness * normal(generator, *signal.shape)
 
     sigma = sigma * instrument.normal(_SIGMA_SCATTER).exp()[:, None]
-    stokes = torch.einsum("snpk,sk->psn", sun.stokes, curve)
     q, u = (measured(each, _OFFSET_SCATTER, sigma) for each in stokes)
     if b_los_sigma is None:
         return {"q": q, "u": u}

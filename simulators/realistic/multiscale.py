@@ -129,10 +129,10 @@ def draw_structure(
     )
 
 
-def gaussian_fields(structure: Structure, along: Tensor, across: Tensor, half: int) -> Tensor:
+def gaussian_fields(structure: Structure, along: Tensor, across: Tensor, number: int) -> Tensor:
     """(S, FIELDS, ROWS, T) at the places (S, T) and (S, ROWS), in arcsec on the Sun.
 
-    A facet needs two structures, and `half` (0 or 1) says which of them this is.
+    A facet needs up to three structures, and `number` says which of them this is.
     """
     total = along.new_zeros(len(along), FIELDS, ROWS, along.shape[1])
     if len(some := structure.wave_amplitudes.flatten(1).any(1).nonzero()[:, 0]):
@@ -145,7 +145,7 @@ def gaussian_fields(structure: Structure, along: Tensor, across: Tensor, half: i
             ):
                 total[row].add_(values, alpha=size)
     steps = along.shape[1]
-    strip = _even_strip(math.ceil(steps / STEPS_A_PIXEL / _EVEN_SETS) + 1, along.device)[half]
+    strip = _even_strip(math.ceil(steps / STEPS_A_PIXEL / _EVEN_SETS) + 1, along.device)[number]
     starts = (STEPS_A_PIXEL * (structure.even_start * _EVEN_SETS).long()).tolist()
     for field, size, start in zip(total, structure.even_amplitude.tolist(), starts, strict=True):
         if size:
@@ -155,16 +155,16 @@ def gaussian_fields(structure: Structure, along: Tensor, across: Tensor, half: i
 
 @functools.lru_cache(2)
 def _even_strip(repeats: int, device: torch.device) -> Tensor:
-    """(2, FIELDS, ROWS, T) normal numbers that fill their law evenly within each pixel.
+    """(3, FIELDS, ROWS, T) normal numbers that fill their law evenly within each pixel.
 
     A pixel's mean over them is close to the mean over very many facets, which is how structure
     far below the lattice looks.
     """
-    engine = torch.quasirandom.SobolEngine(2 * FIELDS, scramble=True, seed=0)
+    engine = torch.quasirandom.SobolEngine(3 * FIELDS, scramble=True, seed=0)
     numbers = engine.draw(_EVEN_SETS * STEPS_A_PIXEL * ROWS, dtype=torch.float64)
     gaussian = torch.special.ndtri(numbers.clamp(1e-7, 1 - 1e-7)).float()
     order = torch.randperm(_EVEN_SETS, generator=torch.Generator().manual_seed(0))
-    sets = gaussian.view(_EVEN_SETS, -1)[order].view(-1, ROWS, 2, FIELDS)
+    sets = gaussian.view(_EVEN_SETS, -1)[order].view(-1, ROWS, 3, FIELDS)
     return sets.permute(2, 3, 1, 0).repeat(1, 1, 1, repeats).to(device)
 
 

@@ -16,12 +16,13 @@ from torch import Tensor
 
 from ctr_sbi.simulators.arguments import flat_prior, prepare
 from ctr_sbi.simulators.ctr import PARAMETERS
-from ctr_sbi.simulators.draws import shared
+from ctr_sbi.simulators.draws import Draws, shared
 from ctr_sbi.simulators.physics.limb_curve import Curve
 from ctr_sbi.simulators.physics.line import ANY_ATMOSPHERE, LINES, Line, as_line
 from ctr_sbi.simulators.physics.optics import (
     DEFAULT_PIXEL_SCALE,
     DEFAULT_PSF_FWHM,
+    TYPICAL_REGION,
     check_instrument,
     in_arcsec,
     resolution_area,
@@ -29,8 +30,10 @@ from ctr_sbi.simulators.physics.optics import (
 from ctr_sbi.simulators.protocol import Parameter, Simulated, Traits
 from ctr_sbi.simulators.realistic.atmospheres import Atmospheres
 from ctr_sbi.simulators.realistic.detector import detect
+from ctr_sbi.simulators.realistic.field_laws import POPULATIONS
 from ctr_sbi.simulators.realistic.multiscale import unresolved_share
-from ctr_sbi.simulators.realistic.sun import Sun, draw_sun
+from ctr_sbi.simulators.realistic.side_light import LARGEST, SideLight
+from ctr_sbi.simulators.realistic.sun import Family, Sun, draw_sun
 from ctr_sbi.support.environment import as_tensor
 
 # How often the slits of a group have the same structure.
@@ -40,6 +43,8 @@ _MOSTLY_UNRESOLVED = 0.8
 
 
 def _unresolved_share(log_length: float, slit: Any) -> float:
+    if len(slit) == 1:
+        return unresolved_share(10**log_length, resolution_area(0.0, TYPICAL_REGION))
     psf_fwhm = DEFAULT_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
     area = resolution_area(psf_fwhm, _pixel_scale(slit.position.numpy().tobytes()))
     return unresolved_share(10**log_length, area)
@@ -75,19 +80,33 @@ _PARAMETERS = PARAMETERS | {
 }
 
 
+def _checked_profile(profile: Tensor, mu: Tensor) -> Tensor:
+    profile = as_tensor(profile).to(mu)
+    if (
+        profile.shape not in (mu.shape, mu.shape[1:])
+        or not (profile.isfinite() & (profile >= 0)).all()
+    ):
+        raise ValueError("field_profile must be shaped like mu, finite and not negative.")
+    return profile.expand_as(mu)
+
+
 class RealisticCTR:
     """Noisy slits through a Sun with structure on every scale, in any shipped line.
 
     theta holds a, b, log_length (log10 of the size of the corrugation in arcsec) and amplitude
     (a factor on the anisotropy). Each slit draws the rest by itself: the kind of structure, the
-    law and the scale of the field, foreshortening, intensity contrast, the atmosphere, stray
-    light, offsets, and small errors of the noise, of the PSF and of the scale of B_LOS. Every
-    facet's tilt keeps the law of `CTR`, and b gives the mean strength of the field over the area.
+    law and the scale of the field, foreshortening, intensity contrast, the atmosphere, light
+    from the side, stray light, offsets, and small errors of the noise, of the PSF and of the scale
+    of B_LOS. The surface's tilts keep the law of `CTR`, and b gives the mean strength of the
+    field over the area.
 
     Args:
         line: One line, to model only that. By default all three shipped ones.
         curve: A centre-to-limb curve to vary about, in place of the line's five.
         a_range: This and the other ranges are the flat prior for training.
+        side_light: Most Suns are three-dimensional: their facets are lit by their neighbours, and
+            count by their projected area. Without it all are lit and seen as the paper's are.
+        field_laws: "narrow" has fewer vertical and intermittent fields than "wide".
 
     >>> theta, mu = torch.tensor([[5, 0.48, 0, 1]]), torch.linspace(0.1, 0.8, 100)
     >>> q, u = RealisticCTR().simulate(theta, mu, 0.05, psf_fwhm=1.2, line="mg-ii-k")
@@ -106,7 +125,11 @@ class RealisticCTR:
         b_range: Sequence[float] = (0.0, 1.0),
         log_length_range: Sequence[float] = (-0.8, 1.7),
         amplitude_range: Sequence[float] = (0.65, 1.25),
+        side_light: bool = True,
+        field_laws: str = "wide",
     ) -> None:
+        if field_laws not in POPULATIONS or not isinstance(side_light, bool):
+            raise ValueError("field_laws must be wide or narrow, and side_light true or false.")
         chosen = LINES if line is None and curve is None else [as_line(line).with_curve(curve)]
         self.lines = tuple(map(as_line, chosen))
         self._any_atmosphere = tuple(
@@ -115,21 +138,27 @@ class RealisticCTR:
         self.prior = flat_prior(a_range, b_range, log_length_range, amplitude_range)
         self.atmospheres = Atmospheres(self.lines)
         self._critical_fields = torch.tensor([each.critical_field for each in self.lines])
-        self._log_lengths = (float(log_length_range[0]), float(log_length_range[1]))
-        largest = (amplitude_range[1] * self.atmospheres.largest_polarization).tolist()
+        log_lengths = (float(log_length_range[0]), float(log_length_range[1]))
+        self._family = Family(self.atmospheres, log_lengths, POPULATIONS[field_laws], side_light)
+        self._revision = 3 if side_light or field_laws == "wide" else 2
+        from_the_side = side_light * LARGEST * self.atmospheres.sizes / math.sqrt(8)
+        largest = (
+            amplitude_range[1] * (self.atmospheres.largest_polarization + from_the_side)
+        ).tolist()
         self._largest = dict(zip((each.name for each in self.lines), largest, strict=True))
 
     @property
     def traits(self) -> Traits:
+        instrument = ["psf_fwhm", "pixel_scale", "line", "group", "raster_step", "b_los_sigma"]
         return Traits(
             _PARAMETERS,
             self._any_atmosphere,
             independent_pixels=False,
-            instrument=("psf_fwhm", "pixel_scale", "line", "group", "raster_step", "b_los_sigma"),
+            instrument=(*instrument, "field_profile") if self._revision > 2 else tuple(instrument),
             symmetric_in_u=True,
             largest_polarization=self._largest,
             cautions=_what_limits_it,
-            revision=2,
+            revision=self._revision,
             channels=("intensity", "b_los"),
             observed_parameters=("amplitude",),
         )
@@ -147,6 +176,7 @@ class RealisticCTR:
         group: int = 1,
         raster_step: float | None = None,
         b_los_sigma: Tensor | float | None = None,
+        field_profile: Tensor | None = None,
     ) -> Any:
         """q and u in percent, each (S, N), for N evenly spaced pixels in order along the slit.
 
@@ -162,6 +192,7 @@ class RealisticCTR:
             raster_step: Arcsec between the slits of such a run on one Sun; 0 for repeated
                 exposures of one place. By default they lie far apart.
             b_los_sigma: The noise of the longitudinal field in gauss, shaped like sigma.
+            field_profile: A factor on the mean field in each pixel, shaped like mu.
 
         Returns:
             The pair (q, u). With b_los_sigma, a dict of q, u, intensity and b_los in gauss.
@@ -189,6 +220,8 @@ class RealisticCTR:
             raster["offset"] = raster_step * (torch.arange(len(theta)).to(ones) - first)
         if b_los_sigma is not None:
             noise["b_los_sigma"] = prepare(theta, mu, b_los_sigma, self.parameter_names)[2]
+        if field_profile is not None:
+            raster["field_profile"] = _checked_profile(field_profile, mu)
         sun = self.sun(theta, mu, psf_fwhm * ones, pixel_scale * ones, first, generator, **raster)
         found = self.observe(sun, theta, sigma, number, first, generator, **noise)
         if isinstance(found, Mapping):
@@ -211,6 +244,7 @@ class RealisticCTR:
         generator: torch.Generator,
         *,
         offset: Tensor | None = None,
+        field_profile: Tensor | None = None,
     ) -> Sun:
         """The costly half of `simulate`, which depends on neither the line nor the amplitude.
 
@@ -218,8 +252,9 @@ class RealisticCTR:
         `offset` (S,) is the distance from that slit in arcsec, and infinite by default.
         """
         offset = torch.full_like(psf_fwhm, math.inf) if offset is None else offset
+        profile = torch.ones_like(mu) if field_profile is None else field_profile
         pointing = (mu, psf_fwhm, pixel_scale, first, offset)
-        return draw_sun(theta, *pointing, self.atmospheres, self._log_lengths, generator)
+        return draw_sun(theta, *pointing, profile, self._family, generator)
 
     def observe(
         self,
@@ -232,11 +267,19 @@ class RealisticCTR:
         *,
         b_los_sigma: Tensor | None = None,
     ) -> Simulated:
-        """The cheap half: an atmosphere for each group, stray light, offsets and noise.
+        """The cheap half: an atmosphere and a light for each group, stray light, offsets and noise.
 
         `line` is (S,), the number of each slit's line.
         """
-        curve = theta[:, 3:4] * self.atmospheres.draw(line, generator)[first]
+        curve, stokes = self.atmospheres.draw(line, generator)[first], 0 * sun.stokes[..., 0]
+        if self._family.side_light:
+            light = torch.stack(SideLight.draw(theta[:, 0], sun.lit, Draws(generator, first)), 1)
+            light = light * self.atmospheres.sizes.to(light)[line, None]
+            curve = curve + light[:, 3:] * self.atmospheres.constant.to(curve)
+            stokes = torch.einsum("snpk,sk->snp", sun.side_stokes, light[:, :3])
+        stokes = theta[:, 3:4] * (stokes + torch.einsum("snpk,sk->snp", sun.stokes, curve)).movedim(
+            -1, 0
+        )
         critical_field = self._critical_fields.to(curve)[line]
-        found = detect(sun, curve, critical_field, sigma, b_los_sigma, first, generator)
+        found = detect(sun, stokes, critical_field, sigma, b_los_sigma, first, generator)
         return (found["q"], found["u"]) if b_los_sigma is None else found

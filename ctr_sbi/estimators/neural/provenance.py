@@ -12,7 +12,7 @@ from typing import Any
 from ctr_sbi.estimators.neural.behaviour import behaves_as
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.posterior.parameters.box import Box, prior_box
-from ctr_sbi.simulators import Curve, Line, Simulator
+from ctr_sbi.simulators import Curve, Line, RealisticCTR, Simulator
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.user_code import import_class, stored_path
@@ -75,13 +75,20 @@ def restore(
         if not Path(settings["manifest"]).is_file():
             return None, [f"The maps that it was trained on are not at {settings['manifest']}."]
     curve = Curve(**record["curve"]) if record["curve"] else None
-    simulator = make_simulator(settings, curve)
+    simulator = make_simulator(_defaults_of_its_time(metadata) | settings, curve)
     if _is_unchanged(simulator, metadata, _fingerprint(simulator, settings, curve)):
         return simulator, []
     return simulator, [
         "The simulator has changed since this checkpoint was trained. "
         "Check it with `ctr-sbi diagnose`, or train it again."
     ]
+
+
+def _defaults_of_its_time(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Checkpoints of format 1 were trained on Suns without light from the side."""
+    made = import_class(str(metadata["simulator"]["settings"]["_target_"]))
+    unlit = metadata.get("format_version") == 1 and made.__init__ is RealisticCTR.__init__
+    return {"side_light": False, "field_laws": "narrow"} if unlit else {}
 
 
 def _is_unchanged(simulator: Simulator, metadata: Mapping[str, Any], fingerprint: str) -> bool:
