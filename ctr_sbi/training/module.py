@@ -56,7 +56,11 @@ class Training(lightning.LightningModule):
             ranks = self.trainer.num_devices
             wanted = usable_cores() >= ranks * (self.recipe["threads"] + 1)
         if wanted and self.device.type == "cpu" and self._batches.serves(self.network):
-            self._ahead = BatchesAhead(self._batches, self._step_at, self.recipe["steps"])
+            self._ahead = BatchesAhead(
+                self.network,
+                lambda n: self._batches(self.network, self._step_at(n)),
+                self.recipe["steps"],
+            )
 
     def stop_simulating(self) -> None:
         if self._ahead is not None:
