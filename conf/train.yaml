@@ -31,7 +31,8 @@ critical_field: null
 manifest: null
 
 # The slits to train and validate on. sigma is in percent, psf_fwhm and pixel_scale in
-# arcsec, psf_pixels is the first over the second, and b_los_sigma is in gauss.
+# arcsec, psf_pixels is the first over the second, and b_los_sigma is in gauss. The noise of
+# B_LOS may vary along a slit by the factor b_los_spread.
 domain:
   pixels: [1, 2000]
   sigma: [0.02, 0.2]
@@ -40,6 +41,7 @@ domain:
   pixel_scale: null
   psf_pixels: null
   b_los_sigma: null
+  b_los_spread: null
 
 # Arguments of lightning.Trainer.
 trainer:

@@ -4,15 +4,16 @@ defaults:
   - override /network: joint
 
 name: real-slit
-steps: 48000
+steps: 36000
 batch_pixels: 24576
 save_every: 500
 simulator:
   _target_: ctr_sbi.simulators.RealisticCTR
 domain:
-  pixels: [32, 512]
+  pixels: [1, 512]
   sigma: [0.012, 0.25]
-  psf_fwhm: [0.0, 8.0]
-  pixel_scale: [0.3, 2.0]
-  psf_pixels: [0.0, 4.0]
+  psf_fwhm: [0.0, 80.0]
+  pixel_scale: [0.3, 10.0]
+  psf_pixels: [0.0, 8.0]
   b_los_sigma: [1.5, 100.0]
+  b_los_spread: [1.0, 120.0]

@@ -13,14 +13,27 @@ from torch import Tensor
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.setups import Setups, chords, mu_ends, present_pixels, slit_sigma
 from ctr_sbi.observing.slit_batch import SlitBatch
+from ctr_sbi.observing.variation import Variation, draw_variation
 from ctr_sbi.simulators import Simulator, Traits
-from ctr_sbi.simulators.draws import log_uniform, normal, shared, uniform
+from ctr_sbi.simulators.draws import Draws, Range, log_uniform, normal, shared, uniform
 from ctr_sbi.simulators.physics.hanle import sine
-from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
+from ctr_sbi.simulators.physics.optics import (
+    DEFAULT_PIXEL_SCALE,
+    DEFAULT_PSF_FWHM,
+    REGION_SIZES,
+    SOLAR_RADIUS,
+)
 from ctr_sbi.simulators.protocol import traits_of
 
 # The share of the instruments that are within a tenth of the default one.
-_LIKE_DEFAULT = 0.25
+_LIKE_DEFAULT = 0.15
+# Most slits have more pixels than this. Where a domain has fewer, these shares of its slits are
+# shorter, and are averages over regions.
+_SHORT, _SHORT_SHARE, _REGION_SHARE = 32, 0.1, 0.05
+# Most instruments have pixels below so many arcsec, and a PSF below so many pixels.
+_USUAL_PIXEL, _USUAL_BLUR, _UNUSUAL = 2.0, 4.0, 0.3
+# The share of slits on which some pixels of B_LOS are far noisier than others.
+_UNEVEN_V = 0.2
 # The shares of slits at one mu, along the limb, and on an even ramp in mu. The rest are chords.
 _ALONG_LIMB, _RAMPS = 0.17, 0.1
 # How often the slits of a group have the same instrument, pointing and noise.
@@ -69,6 +82,10 @@ class Exposures(NamedTuple):
 def draw_length(domain: Domain, generator: torch.Generator) -> int:
     """A pixel count: even in its logarithm for half of the draws, and even for the rest."""
     low, high = domain.pixels
+    if low < _SHORT < high:
+        if (kind := float(uniform(generator))) < _REGION_SHARE:
+            return int(low)
+        low, high = (max(low, 2), _SHORT) if kind < _REGION_SHARE + _SHORT_SHARE else (_SHORT, high)
     draw = log_uniform if float(uniform(generator)) < 0.5 else uniform
     return int(min(float(draw(generator, within=(low, high + 1))), high))
 
@@ -115,7 +132,7 @@ def draw_pointings(
     one_instrument: bool = False,
 ) -> Pointings:
     slits, overlapping = len(first), offset.isfinite()[:, None]
-    instrument = _instruments(domain, slits, generator)
+    instrument = _instruments(domain, slits, pixels, generator)
     instrument = instrument[first].where(
         overlapping, shared(instrument, first, _SAME_INSTRUMENT, generator)
     )
@@ -134,20 +151,54 @@ def draw_pointings(
     return Pointings(mu.clamp(*domain.mu), psf_fwhm, scale, offset)
 
 
-def _instruments(domain: Domain, slits: int, generator: torch.Generator) -> Tensor:
+def _instruments(domain: Domain, slits: int, pixels: int, generator: torch.Generator) -> Tensor:
     """(S, 2): the PSF's width and the pixel scale."""
     assert domain.psf_fwhm and domain.pixel_scale and domain.psf_pixels
-    scale = log_uniform(generator, slits, within=domain.pixel_scale)
+    each = Draws(generator, torch.arange(slits, device=generator.device))
+    if pixels == 1:
+        size = each.log_uniform(REGION_SIZES)
+        return torch.stack([0 * size, size], 1)
+    usual = (domain.pixel_scale[0], _within(_USUAL_PIXEL, domain.pixel_scale))
+    scale = each.log_uniform(domain.pixel_scale).where(
+        each.chance(_UNUSUAL), each.log_uniform(usual)
+    )
+    scale = scale.clamp_max(2 * SOLAR_RADIUS / pixels)
     # Most instruments sample their PSF with two pixels or more, but a binned slit has none left.
     blur = (1.05 * uniform(generator, slits).sqrt() - 0.05).clamp_min(0)
     blur = blur.where(uniform(generator, slits) < 0.7, uniform(generator, slits) ** 2)
     sharpest, widest = blur.new_tensor(domain.psf_pixels)
-    instrument = torch.stack([scale * sharpest.lerp(widest, blur), scale])
+    reach = widest.where(each.chance(_UNUSUAL), _within(_USUAL_BLUR, domain.psf_pixels))
+    instrument = torch.stack([scale * (sharpest + (reach - sharpest) * blur), scale])
     default = scale.new_tensor([[DEFAULT_PSF_FWHM], [DEFAULT_PIXEL_SCALE]])
     default = default * uniform(generator, 2, slits, within=(0.9, 1.1))
     psf_fwhm, scale = default.where(uniform(generator, slits) < _LIKE_DEFAULT, instrument)
     scale = scale.clamp(*domain.pixel_scale)
     return torch.stack([psf_fwhm.minimum(widest * scale).clamp(*domain.psf_fwhm), scale], 1)
+
+
+def _within(value: float, ends: Range) -> float:
+    return min(max(value, ends[0]), ends[1])
+
+
+def draw_field_variation(
+    traits: Traits, first: Tensor, pointings: Pointings, weight: Tensor, generator: torch.Generator
+) -> Variation | None:
+    """For a simulator whose field can vary."""
+    if "field_profile" not in traits.instrument:
+        return None
+    return draw_variation(first, pointings.offset / pointings.pixel_scale, weight, generator)
+
+
+def _uneven_noise(spread: float, slits: int, pixels: int, generator: torch.Generator) -> Tensor:
+    """(S, N), 1 or more: on scattered pixels, on a stretch, or rising from pixel to pixel."""
+    each = Draws(generator, torch.arange(slits, device=generator.device))
+    along = (torch.arange(pixels, device=generator.device) / pixels + each.uniform()[:, None]) % 1
+    level = along.where(each.chance(0.35)[:, None], uniform(generator, slits, pixels))
+    level = (
+        (level < each.uniform((0, 0.7))[:, None]).float().where(each.chance(0.6)[:, None], level)
+    )
+    most = each.log_uniform((min(2, spread), spread)).where(each.chance(_UNEVEN_V), 1)
+    return most[:, None] ** (level - level.amin(1, keepdim=True))
 
 
 def draw_exposures(
@@ -156,8 +207,8 @@ def draw_exposures(
     slits = len(first)
     sigma = shared(slit_sigma(domain, slits, pixels, generator), first, _SAME_NOISE, generator)
     along = torch.linspace(0, 1, pixels, device=generator.device)
-    shortest = min(max(domain.pixels[0] / pixels, 0.2), 1)
-    end = uniform(generator, slits, 1, within=(shortest, 1))
+    shortest = min(domain.pixels[0] / pixels, 1)
+    end = shortest ** (uniform(generator, slits, 1) ** 2)
     end = end.where(
         (uniform(generator, slits, 1) < _SHORTENED) & (first.bincount()[first, None] > 1), 1
     )
@@ -169,6 +220,8 @@ def draw_exposures(
         # The same photons give both, so the two vary together along a slit and within a group.
         noise["b_los_sigma"] = level[first] * sigma / sigma[first].mean(1, keepdim=True)
         noise["b_los_sigma"] = noise["b_los_sigma"].clamp(*domain.b_los_sigma)
+        if domain.b_los_spread:
+            noise["b_los_sigma"] *= _uneven_noise(domain.b_los_spread[1], slits, pixels, generator)
     kind, kept = uniform(generator, slits)[first], uniform(generator, 2, slits) > _LACKING
     with_v = kept[0] & (kind > _NEITHER + _ONLY_I)
     with_i = kept[1] & (kind > _NEITHER) & (kind < 1 - _ONLY_V)
@@ -204,7 +257,10 @@ def simulate_groups(
         "group": size,
         "raster_step": step if step < math.inf else None,
     }
+    variation = draw_field_variation(traits, first, pointings, exposures.present.float(), generator)
+    instrument |= {"field_profile": variation.profile} if variation else {}
     simulated = Setups(pointings.mu, exposures.sigma, instrument).channels(
         simulator, theta, generator
     )
-    return theta, exposures.batch(pointings, simulated)
+    batch = exposures.batch(pointings, simulated)
+    return theta, variation.lighting(batch) if variation else batch

@@ -7,13 +7,16 @@ from ctr_sbi.observing.slit import Slit
 from ctr_sbi.support.errors import InputError
 
 MOST_MISSING = 0.3
-_LEAST = {"pixels": 1, "sigma": 1e-4, "pixel_scale": 1e-3, "b_los_sigma": 1e-3}
+_LEAST = {"pixels": 1, "sigma": 1e-4, "pixel_scale": 1e-3, "b_los_sigma": 1e-3, "b_los_spread": 1}
 Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Domain:
-    """Ranges of pixel count, sigma and mu; for correlated slits also of the instrument and V."""
+    """Ranges of pixel count, sigma and mu; for correlated slits also of the instrument and V.
+
+    `b_los_sigma` is that of the quietest pixels of a slit. Others may have `b_los_spread` times it.
+    """
 
     pixels: Range
     sigma: Range
@@ -22,6 +25,7 @@ class Domain:
     pixel_scale: Range | None = None
     psf_pixels: Range | None = None
     b_los_sigma: Range | None = None
+    b_los_spread: Range | None = None
 
     def __post_init__(self) -> None:
         for name, ends in vars(self).items():
@@ -61,7 +65,8 @@ class Domain:
             ("sigma", sigma.min(), sigma.max(), self.sigma, " %"),
             ("mu", mu.min(), mu.max(), self.mu, ""),
         ]
-        if self.psf_fwhm and self.pixel_scale:
+        # A single pixel is a region of unknown size, so its instrument does not matter.
+        if self.psf_fwhm and self.pixel_scale and len(slit) > 1:
             lattice = on_lattice(slit)
             scale = lattice.pixel_scale
             span, missing = len(lattice.mu), 100 * (1 - len(slit) / len(lattice.mu))

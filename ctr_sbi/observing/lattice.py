@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.observing.slit import Slit
-from ctr_sbi.simulators.physics.optics import DEFAULT_PSF_FWHM
+from ctr_sbi.simulators.physics.optics import DEFAULT_PSF_FWHM, TYPICAL_REGION
 from ctr_sbi.support.errors import InputError
 
 _WIDEST_PSF = 20
@@ -30,6 +30,8 @@ class Lattice:
 
 def on_lattice(slit: Slit, *, ignore_psf: bool = False) -> Lattice:
     """The last few are remembered, since several steps ask for the lattice of one slit."""
+    if len(slit) == 1:
+        return Lattice(torch.zeros(1, dtype=torch.long), slit.mu.float(), TYPICAL_REGION, 0.0)
     if slit.position is None:
         raise InputError(
             "This estimator needs to know where the pixels are. Add a position column in arcsec, "
@@ -53,8 +55,8 @@ def _lattice(positions: bytes, cosines: bytes, falling: bool) -> tuple[Tensor, T
     order = np.frombuffer(positions).argsort()
     position, mu = np.frombuffer(positions)[order], np.frombuffer(cosines)[order]
     gaps = np.diff(position)
-    if not len(gaps) or gaps.min() <= 0:
-        raise InputError("A correlated slit needs two or more pixels, each at its own position.")
+    if gaps.min() <= 0:
+        raise InputError("A correlated slit needs each pixel at a position of its own.")
     # The typical single step, robust to rounded positions and to many missing pixels.
     single = gaps[gaps < 1.5 * np.sort(gaps)[len(gaps) // 10]].mean()
     place = np.concatenate([[0], np.rint(gaps / single).cumsum()])

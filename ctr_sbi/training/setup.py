@@ -67,7 +67,7 @@ def set_up(config: Mapping[str, Any]) -> Setup:
     if (lines := distinct_lines(simulator)) and not kind.takes_lines:
         description["each_line"] = [line.name for line in lines]
     start = None if config.get("start_from") is None else Start(str(config["start_from"]))
-    description |= start.inherited(description) if start else {}
+    description |= start.inherited(description, traits_of(simulator).lines) if start else {}
     try:
         network = build_network(description, box, config["seed"])
     except (TypeError, ValueError, RuntimeError) as error:

@@ -1,11 +1,14 @@
 """Starting a network from the weights of a checkpoint."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import torch
 
 from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.estimators.neural.networks.released_moments import released_moments
+from ctr_sbi.simulators.physics.line import LINES, Line
 from ctr_sbi.support.errors import InputError
 
 
@@ -15,23 +18,43 @@ class Start:
         self.weights, metadata = read_checkpoint(find_checkpoint(checkpoint))
         self.settings = metadata["network"]
 
-    def inherited(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+    def inherited(self, settings: Mapping[str, Any], lines: Sequence[Line]) -> dict[str, Any]:
         """Weights mean something only with the features and the moments that they learnt on."""
         if "moments" not in settings or "lines" not in self.settings:
             return {}
-        moments = self.settings.get("moments") or released_moments(
-            len(self.settings["lines"]), self.settings.get("channels") or ()
-        )
-        return {"moments": {**settings["moments"], **moments}}
+        known = list(self.settings["lines"])
+        channels = {**(self.settings.get("channels") or {}), **settings["channels"]}
+        moments = self.settings.get("moments") or released_moments(len(known), channels)
+        codes = self.settings.get("line_codes") or torch.eye(len(known)).tolist()
+        return {
+            "moments": {**settings["moments"], **moments},
+            "line_codes": [codes[_most_like(line, known)] for line in lines] or codes[:1],
+        }
 
     def give_weights(self, network: Network) -> None:
-        own = network.state_dict()
-        for name, values in self.weights.items():
+        # Buffers follow from the simulator, and stay as they are.
+        own, buffers = network.state_dict(), dict(network.named_buffers())
+        learnt = {name: values for name, values in self.weights.items() if name not in buffers}
+        for name, values in learnt.items():
+            # Not every simulator has a use for these heads.
+            if name not in own and name.startswith(("regions.", "sign.")):
+                continue
             if name not in own or own[name].shape != values.shape:
                 raise InputError(
                     f"start_from={self.name} is another kind or size of network: its {name} does "
                     "not fit. Use the settings that it was trained with."
                 )
-        # Buffers follow from the simulator, and stay as they are.
-        learnt = dict(network.named_parameters()).keys() & self.weights.keys()
-        network.load_state_dict({name: self.weights[name] for name in learnt}, strict=False)
+        network.load_state_dict(learnt, strict=False)
+
+
+def _most_like(line: Line, known: Sequence[str]) -> int:
+    """The number of the known line whose anisotropy runs most like this one's against mu."""
+    if line.name in known:
+        return known.index(line.name)
+    mu = torch.linspace(0.05, 0.95, 19)
+
+    def likeness(name: str) -> float:
+        curves = (each.curve.anisotropy(mu) for each in (line, Line.named(name)))
+        return float(torch.cosine_similarity(*curves, 0))
+
+    return max(range(len(known)), key=lambda n: likeness(known[n]) if known[n] in LINES else -1)

@@ -138,7 +138,7 @@ class NeuralEstimator(Estimator):
     def sign_evidence(self, slit: Slit, density: Density) -> float | None:
         # A posterior network knows the likelihood only up to a factor that depends on the slit.
         if self._exact is None:
-            return None
+            return density.sign_evidence
         used = for_the_coarse_table(self._for_sign(slit), self._exact.model_for(slit.line).curve)
         if not self.batched:
             return self._exact.sign_evidence(used, density)

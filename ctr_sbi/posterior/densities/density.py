@@ -29,9 +29,11 @@ class Density(ABC):
         warnings: Its own reasons for caution.
         details: The figures of its sampler, by the sampler's name.
         chains: (chains, steps, D), if it comes from MCMC.
+        sign_evidence: ln of the evidence for the opposite sign of Q, if its network learnt that.
     """
 
     chains: Tensor | None = None
+    sign_evidence: float | None = None
     warnings: Sequence[str] = ()
     details: Mapping[str, dict[str, float]] = MappingProxyType({})
 

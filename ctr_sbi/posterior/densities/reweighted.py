@@ -23,7 +23,7 @@ _BINS = 128
 
 class ReweightedDensity(Density):
     def __init__(self, trained: Density, prior: Prior) -> None:
-        self._trained, self._prior = trained, prior
+        self._trained, self._prior, self.sign_evidence = trained, prior, trained.sign_evidence
         draws = trained.sample(DRAWS, torch.Generator().manual_seed(0))
         log_weights = prior.log_prob(draws).double()
         kept = log_weights.isfinite()

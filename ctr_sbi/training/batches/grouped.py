@@ -1,23 +1,26 @@
 """Correlated slits, alone and in groups: by `simulate`, or by a simulator's two stages."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ctr_sbi.estimators.neural.networks.mixture_npe import GroupBatch, MixtureNPE
+from ctr_sbi.estimators.neural.networks.mixture_npe import REVERSED_SHARE, GroupBatch, MixtureNPE
 from ctr_sbi.estimators.neural.networks.network import Step
 from ctr_sbi.observing import campaigns
 from ctr_sbi.observing.campaigns import Pointings
 from ctr_sbi.observing.slit_batch import SlitBatch, concatenated
-from ctr_sbi.simulators.draws import uniform
+from ctr_sbi.observing.variation import Variation, draw_masks
+from ctr_sbi.simulators.draws import Draws, uniform
 from ctr_sbi.simulators.protocol import TwoStage, as_channels, traits_of
+from ctr_sbi.training.batches.regions import labelled_regions
 
 # Each simulated Sun is observed this often, in other lines and atmospheres, some steps apart.
 _VIEWS, _SUNS_BETWEEN_VIEWS = 7, 40
 # Slits of this length fill a batch exactly. Shorter ones come in greater number, but fewer pixels.
-_TYPICAL_PIXELS = 256
+_TYPICAL_PIXELS, _FEWEST_PIXELS = 256, 40
 # The share of a batch's slits that come in groups, and the groups' sizes against the largest.
 _GROUPED, _SIZES = 0.55, (1, 0.5, 0.25, 0.5, 0.125)
 # A slit of a group shares its Sun with the others, so alone it teaches less than a single one.
@@ -33,6 +36,7 @@ class _Campaign(NamedTuple):
     first: Tensor
     pointings: Pointings
     sun: Any
+    variation: Variation | None
 
 
 class GroupBatches:
@@ -46,18 +50,42 @@ class GroupBatches:
         two_stages = traits.observed_parameters is not None
         theta, first, slits = (self._observed if two_stages else _simulated)(network, step)
         members, weights = _observations(first, step.generator)
-        described = network.describe(slits)
+        flipped = Draws(step.generator, first).chance(REVERSED_SHARE if network.sign else 0)
+        turned = {x: slits.values[x].where(~flipped[:, None], -slits.values[x]) for x in "qu"}
+        described = network.describe(replace(slits, values=slits.values | turned))
         pairs = network.pairs(described, (first[:, None] == first).triu(1).nonzero().T)
         wanted = [n for n, name in enumerate(names, 1) if not traits.parameter(name).nuisance]
         truth = theta[members.argmax(1)]
-        return GroupBatch(
+        batch = GroupBatch(
             described, pairs, members, truth, weights, max(wanted, default=len(names))
         )
+        batch = batch._replace(reversed=flipped[members.argmax(1)].float())
+        if two_stages and self._campaign(network, step).variation:
+            return self._with_regions(batch, slits, network, step)
+        return batch
+
+    def _with_regions(
+        self, batch: GroupBatch, slits: SlitBatch, network: MixtureNPE, step: Step
+    ) -> GroupBatch:
+        """Where the field varies, b is that of the mean over the pixels that are observed."""
+        theta, first, _, sun, variation = self._campaign(network, step)
+        assert variation is not None
+        column, present = network.box.names.index("b"), slits.present.float()
+        b = theta[:, column, None]
+        law = variation.profile * b / (1 - b).clamp_min(1e-6)
+        mean = batch.members @ (law * present).sum(1) / (batch.members @ present.sum(1))
+        batch.theta[:, column] = mean / (1 + mean)
+        masks = draw_masks(variation, slits, Draws(step.generator, first))
+        fields = torch.stack([law, sun.strength])
+        regions, labels = labelled_regions(masks, fields, first, step.generator)
+        assert batch.reversed is not None
+        sound = (1 - batch.reversed)[regions.within].repeat_interleave(masks.shape[1])
+        return batch._replace(regions=(regions, labels._replace(weights=labels.weights * sound)))
 
     def _observed(self, network: MixtureNPE, step: Step) -> tuple[Tensor, Tensor, SlitBatch]:
         simulator, traits, generator = step.simulator, traits_of(step.simulator), step.generator
         assert isinstance(simulator, TwoStage)
-        theta, first, pointings, sun = self._campaign(network, step)
+        theta, first, pointings, sun, variation = self._campaign(network, step)
         exposures = campaigns.draw_exposures(
             step.domain, traits, first, pointings.mu.shape[1], generator
         )
@@ -67,7 +95,8 @@ class GroupBatches:
         found = simulator.observe(
             sun, theta, exposures.sigma, exposures.line, first, generator, **exposures.noise
         )
-        return theta, first, exposures.batch(pointings, as_channels(found))
+        batch = exposures.batch(pointings, as_channels(found))
+        return theta, first, variation.lighting(batch) if variation else batch
 
     def _campaign(self, network: MixtureNPE, step: Step) -> _Campaign:
         oldest, view = divmod(step.number, _VIEWS)
@@ -90,8 +119,12 @@ def _new_campaign(network: MixtureNPE, step: Step, generator: torch.Generator) -
     theta = campaigns.shared_parameters(step.simulator, theta, first, offset, generator)
     pointings = campaigns.draw_pointings(step.domain, first, offset, pixels, generator)
     mu, psf_fwhm, pixel_scale, _ = pointings
+    variation = campaigns.draw_field_variation(
+        traits_of(simulator), first, pointings, 1 + 0 * mu, generator
+    )
+    raster |= {"field_profile": variation.profile} if variation else {}
     sun = simulator.sun(theta, mu, psf_fwhm, pixel_scale, first, generator, **raster)
-    return _Campaign(theta, first, pointings, sun)
+    return _Campaign(theta, first, pointings, sun, variation)
 
 
 def _simulated(network: MixtureNPE, step: Step) -> tuple[Tensor, Tensor, SlitBatch]:
@@ -113,7 +146,7 @@ def _simulated(network: MixtureNPE, step: Step) -> tuple[Tensor, Tensor, SlitBat
 def _layout(network: MixtureNPE, step: Step, generator: torch.Generator) -> tuple[int, list[int]]:
     """The pixels of each slit, and the size of each group. Single slits come last."""
     pixels = campaigns.draw_length(step.domain, generator)
-    slits = max(round(step.pixels / math.sqrt(pixels * _TYPICAL_PIXELS)), 4)
+    slits = max(round(step.pixels / math.sqrt(max(pixels, _FEWEST_PIXELS) * _TYPICAL_PIXELS)), 4)
     sizes, turn = list[int](), int(uniform(generator, within=(0, len(_SIZES))))
     while network.most_slits > 1 and sum(sizes) < _GROUPED * slits - network.most_slits / 4 * bool(
         sizes

@@ -23,7 +23,11 @@ _TYPICAL_CONTRAST = 0.3
 
 
 def describe_channels(
-    batch: SlitBatch, scales: Scales, critical_field: Tensor, polarization: Tensor
+    batch: SlitBatch,
+    scales: Scales,
+    critical_field: Tensor,
+    polarization: Tensor,
+    weighs_noise: bool,
 ) -> tuple[dict[str, Features], Tensor]:
     """Of each channel that the batch has; and the pattern of B_LOS along the slit, (S, N).
 
@@ -47,7 +51,9 @@ def describe_channels(
         else:
             assert scale is not None
             values = ((batch.values[name] - scale[0]) / scale[1]).clamp(-300, 300).where(kept, 0)
-        pixels, statistics, detail = _describe(values, noise, present, brightness, polarization)
+        pixels, statistics, detail = _describe(
+            values, noise, present, brightness, polarization, weighs_noise
+        )
         found[f"{name} pixels"] = Features(pixels, kept)
         found[f"{name} statistics"] = Features(statistics, batch.has[name])
         pattern = detail * kept if name == "b_los" else pattern
@@ -65,17 +71,25 @@ def _log_intensity(batch: SlitBatch) -> Tensor:
 
 
 def _describe(
-    values: Tensor, sigma: Tensor, present: Tensor, brightness: Tensor, polarization: Tensor
+    values: Tensor,
+    sigma: Tensor,
+    present: Tensor,
+    brightness: Tensor,
+    polarization: Tensor,
+    weighs_noise: bool,
 ) -> tuple[dict[str, Tensor], dict[str, Tensor], Tensor]:
     """Of each pixel, and of each slit; and (S, N) the structure of middle size."""
     count, information = present.sum(1), present / sigma**2
     typical = information.sum(1, keepdim=True) / count[:, None]
     means, noise = running_means(values[None], information / typical, least=0.01)
-    noise, weight = noise / typical, present / count[:, None]
+    # As for a power: a pixel far noisier than the typical one counts by its noise to the -4.
+    weight = present / (1 + weighs_noise * sigma**2 * typical / 2) ** 2
+    noise, weight = noise / typical, weight / weight.sum(1, keepdim=True)
     level = (values * weight).sum(-1)
     _, _, power, floor = power_by_scale(means, noise, level[None], weight)
     significance, log_power = excess_and_total(power, floor, count)
     size = (means[1:6:2, 0].square() + 0.3 * noise[1:6:2] + 1e-4).sqrt()
+    single = (means[0, 0].square() + 0.3 * noise[0] + 1e-4).sqrt()
     logs, detail = size.log(), means[1, 0] - means[5, 0]
     sizes = [(size * weight).sum(-1).log(), (logs * weight).sum(-1)]
     sizes.append((size * (weight * (-_TYPICAL_CONTRAST * brightness).exp())).sum(-1).log())
@@ -91,6 +105,10 @@ def _describe(
         "log_level": (level.abs() + 0.02).log(),
         "log_information": typical.log(),
         "present": torch.ones_like(level),
+        "log_flatness": ((size**2).square_() * weight).sum(-1).log() - 4 * sizes[0],
+        "log_single_size": (single * weight).sum(-1).log(),
+        "log_significance": ((values * weight).sum(-1).square() * information.sum(1) + 1).log(),
+        "log_useful_share": -((weight**2).sum(-1) * count).log(),
     }
     pixels = {
         "value_and_detail": _squeezed(torch.stack([means[1, 0], detail]) / _KNEE),
@@ -98,6 +116,7 @@ def _describe(
         "times_u": _squeezed(means[2, 0] * polarization[2, 1] / (0.05 * size[1])),
         "log_sigma": sigma.log(),
         "present": present,
+        "log_single_size": single.log(),
     }
     return pixels, statistics, detail
 

@@ -31,6 +31,11 @@ def silent(layer: nn.Linear) -> nn.Linear:
     return layer
 
 
+def residual(size: int) -> nn.Sequential:
+    """A branch to add to its own input. It starts silent."""
+    return nn.Sequential(*hidden_layers(size, size, 1), silent(nn.Linear(size, size)))
+
+
 def _waves(x: Tensor, *frequencies: float) -> list[Tensor]:
     return [wave(frequency * x) for frequency in frequencies for wave in (torch.sin, torch.cos)]
 

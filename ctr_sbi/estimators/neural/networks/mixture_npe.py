@@ -6,7 +6,9 @@ their structure and offsets, so the network learns how much less they tell than 
 posteriors claims.
 """
 
-from collections.abc import Mapping, Sequence
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +23,13 @@ from ctr_sbi.estimators.neural.networks.gaussians import (
 )
 from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.estimators.neural.networks.overlap import Overlap, Pairs, correlate
-from ctr_sbi.estimators.neural.networks.reading import Described, Standardizer, named_features
+from ctr_sbi.estimators.neural.networks.reading import (
+    Described,
+    Reading,
+    Standardizer,
+    named_features,
+)
+from ctr_sbi.estimators.neural.networks.region_head import FIELD, RegionHead, RegionLabels, Regions
 from ctr_sbi.estimators.neural.networks.released_moments import released_moments
 from ctr_sbi.estimators.neural.networks.slit_summary import SlitSummary
 from ctr_sbi.estimators.neural.networks.standardize import Moments, measure
@@ -40,6 +48,10 @@ from ctr_sbi.support.errors import InputError
 
 # Of the nuisances' part of the loss, against that of the parameters before them.
 _NUISANCE_WEIGHT = 0.3
+# Of the regions' part, and of the part that tells the sign of Q.
+_REGION_WEIGHT, _SIGN_WEIGHT = 0.6, 0.5
+# The share of a batch's groups whose Q and U are reversed. They teach nothing but that sign.
+REVERSED_SHARE = 0.05
 _SLITS_A_PASS = 32
 # So many calls of so many slits measure the scales of the channels and of the features.
 _SCALE_CALLS, _SCALE_SLITS = 40, 8
@@ -56,6 +68,8 @@ class GroupBatch(NamedTuple):
         theta: (G, D).
         weights: (G,), of each observation in the loss.
         of_interest: How many parameters come before the nuisances at the end.
+        regions: With their truths, for a network that learns them.
+        reversed: (G,), 1 for an observation whose Q and U have the wrong sign.
     """
 
     slits: Described
@@ -64,6 +78,8 @@ class GroupBatch(NamedTuple):
     theta: Tensor
     weights: Tensor
     of_interest: int
+    regions: tuple[Regions, RegionLabels] | None = None
+    reversed: Tensor | None = None
 
 
 class MixtureNPE(Network):
@@ -75,9 +91,14 @@ class MixtureNPE(Network):
         channels: The scale of each further channel.
         most_slits: Without it, it takes eight and assumes that they lie apart.
         moments: The features that it reads. Without them, those of checkpoints of format 1.
+        line_codes: What it is told of each line. By default a 1 in that line's own place.
+        regions: It also gives the field of parts of an observation.
+        sign: It also gives the evidence that the sign of Q is reversed.
+        blocks: Further residual blocks in its head.
     """
 
     has_likelihood, correlated, batched, takes_lines = False, True, True, True
+    precondition_every = 30
     strengths: Tensor
 
     def __init__(
@@ -93,22 +114,35 @@ class MixtureNPE(Network):
         channels: Scales | None = None,
         most_slits: int | None = None,
         moments: Mapping[str, Moments] | None = None,
+        line_codes: Sequence[Sequence[float]] | None = None,
+        regions: bool = False,
+        sign: bool = False,
+        blocks: int | None = None,
     ) -> None:
         super().__init__(box, mirror=mirror)
         self.lines, self._scales, self.most_slits = list(lines), channels or {}, most_slits or 8
         self.channels = tuple(self._scales)
-        self._critical_fields = list(critical_fields) or [CRITICAL_FIELD] * len(lines)
         moments = moments or released_moments(len(lines), self._scales)
+        weighs_noise = "placed" in moments["setting"]
+        self._reading = _reading(
+            lines, critical_fields, line_codes, self._scales, mirror, weighs_noise
+        )
         self.standardize = Standardizer(moments, self._scales)
         self.summary = SlitSummary(self.standardize, width, summary)
         self.group = layers.hidden_layers(summary + 2, summary, 2)
         self.output = nn.Linear(summary, components * numbers_a_component(len(box)))
         self.overlap = Overlap(summary) if (most_slits or 1) > 1 else None
+        self.blocks = nn.ModuleList(layers.residual(summary) for _ in range(blocks or 0))
+        inputs = self.standardize.size("pixels", *self.standardize.of_channels["pixels"])
+        self.regions = RegionHead(inputs, self.summary.widths, summary) if regions else None
+        self.sign = layers.silent(nn.Linear(summary, 1)) if sign else None
         self.register_buffer("strengths", torch.tensor(list(lines.values())))
         for layer in self.modules():
             if isinstance(layer, nn.Linear) and layer is not self.output:
                 # torch's default shrinks the signal in each layer, which slows the start.
                 layer.weight.detach().mul_(2)
+        if self.regions:
+            self.regions.output.weight.detach().mul_(0.2)
         self.output.bias.detach().view(components, -1)[:, 1 : 1 + len(box)].normal_(0, 0.7)
 
     @classmethod
@@ -123,10 +157,16 @@ class MixtureNPE(Network):
         fields = [line.critical_field for line in traits.lines]
         batches = _sample_batches(simulator, domain)
         scales = _channel_scales(traits, domain, batches)
-        by_line = torch.tensor([*lines.values()]), torch.tensor(fields or [CRITICAL_FIELD])
-        named = (named_features(x, *by_line, scales, mirror=traits.symmetric_in_u) for x in batches)
-        moments = measure(sets for sets, _ in named)
-        return {"lines": lines, "critical_fields": fields, "channels": scales, "moments": moments}
+        reading = _reading(lines, fields, None, scales, traits.symmetric_in_u, True)
+        return {
+            "lines": lines,
+            "critical_fields": fields,
+            "channels": scales,
+            "moments": measure(named_features(batch, reading)[0] for batch in batches),
+            "sign": any(each.negative_if_q_reversed for each in traits.parameters.values()),
+            "regions": "field_profile" in traits.instrument
+            and traits.observed_parameters is not None,
+        }
 
     def density(self, slit: Slit) -> Density:
         return self.joint_density([slit])
@@ -135,21 +175,29 @@ class MixtureNPE(Network):
         # Slits of like length share a pass, so that little of it is padding.
         order = torch.tensor([len(slit) for slit in slits]).argsort()
         parts = ([slits[n] for n in part.tolist()] for part in order.split(_SLITS_A_PASS))
-        summaries = torch.cat([self.summary(self._read(part)) for part in parts])[order.argsort()]
-        outputs = self._head(summaries, torch.eye(len(slits)).to(summaries), None)
-        return mixture_densities(outputs.cpu(), self.box)
+        summaries = torch.cat([self.summary(self._read(x))[0] for x in parts])[order.argsort()]
+        state = self._state(summaries, torch.eye(len(slits)).to(summaries), None)
+        return self._densities(state)
 
     def joint_density(self, slits: Sequence[Slit]) -> Density:
-        described = self._read(slits)
-        pairs = self.pairs(described, torch.triu_indices(len(slits), len(slits), 1))
-        summaries = self.summary(described)
-        outputs = self._head(summaries, summaries.new_ones(1, len(slits)), pairs)
-        return mixture_densities(outputs.cpu(), self.box)[0]
+        return self._densities(self._as_one(slits)[2])[0]
+
+    def region_fields(
+        self, slits: Sequence[Slit], masks: Tensor, parts: Tensor
+    ) -> tuple[list[Density], Callable[[Tensor], Tensor]]:
+        """For `Regions` of one observation, each one's density of b; and `RegionHead.compare`.
+
+        The masks lie on the slits' lattices.
+        """
+        assert self.regions is not None
+        within = torch.zeros(len(parts), dtype=torch.long, device=self.device)
+        regions = Regions(masks.to(self.device), parts.to(self.device), within)
+        hidden = self.regions(*self._as_one(slits), torch.ones_like(regions.parts[:1]), regions)
+        densities = mixture_densities(self.regions.mixtures(hidden).cpu(), FIELD)
+        return densities, functools.partial(self.regions.compare, hidden)
 
     def describe(self, batch: SlitBatch) -> Described:
-        fields = self.strengths.new_tensor(self._critical_fields)
-        named = named_features(batch, self.strengths, fields, self._scales, mirror=self.mirror)
-        return self.standardize(*named)
+        return self.standardize(*named_features(batch, self._reading))
 
     def pairs(self, described: Described, slits: Tensor) -> Pairs | None:
         if self.overlap is None or not slits.numel():
@@ -158,26 +206,71 @@ class MixtureNPE(Network):
 
     def objective(self, batch: GroupBatch) -> Tensor:
         """-log q(theta | slits), with less weight on the nuisances."""
-        outputs = self._head(self.summary(batch.slits), batch.members, batch.pairs)
-        logs = GaussianMixture(outputs, self.box).log_probs(batch.theta)
-        return (
-            -torch.lerp(logs[:, batch.of_interest - 1], logs[:, -1], _NUISANCE_WEIGHT)
-            @ batch.weights
-        )
+        summary = self.summary(batch.slits)
+        state = self._state(summary[0], batch.members, batch.pairs)
+        logs = GaussianMixture(self._mixtures(state), self.box).log_probs(batch.theta)
+        errors = -logs[:, batch.of_interest - 1].lerp(logs[:, -1], _NUISANCE_WEIGHT)
+        if self.sign is not None and batch.reversed is not None:
+            logit = self.sign(state)[:, 0] + math.log(REVERSED_SHARE / (1 - REVERSED_SHARE))
+            mistakes = nn.functional.softplus(logit) - logit * batch.reversed
+            errors = errors * (1 - batch.reversed) + _SIGN_WEIGHT * mistakes
+        loss = errors @ batch.weights
+        if self.regions is None or batch.regions is None:
+            return loss
+        regions, labels = batch.regions
+        hidden = self.regions(batch.slits, summary, state, batch.members, regions)
+        return loss + _REGION_WEIGHT * self.regions.loss(hidden, labels)
 
     def _read(self, slits: Sequence[Slit]) -> Described:
         names = [ANY_LINE if ANY_LINE in self.lines else slit.line.name for slit in slits]
         return self.describe(as_batch(slits, list(map(self.lines.index, names)), self.device))
 
-    def _head(self, summaries: Tensor, members: Tensor, pairs: Pairs | None) -> Tensor:
-        """The mixture of each observation: `members` (G, S) is 1 for its slits, and else 0."""
+    def _as_one(
+        self, slits: Sequence[Slit]
+    ) -> tuple[Described, tuple[Tensor, list[Tensor]], Tensor]:
+        described = self._read(slits)
+        pairs = self.pairs(described, torch.triu_indices(len(slits), len(slits), 1))
+        summary = self.summary(described)
+        return (
+            described,
+            summary,
+            self._state(summary[0], summary[0].new_ones(1, len(slits)), pairs),
+        )
+
+    def _state(self, summaries: Tensor, members: Tensor, pairs: Pairs | None) -> Tensor:
+        """All that it knows of each observation: `members` (G, S) is 1 for its slits."""
         count = members.sum(-1, keepdim=True)
         mean = members @ summaries / count
         hidden = self.group[0](torch.cat([mean, count.log() - 0.5, 3 / count - 2], -1))
         if self.overlap is not None and pairs is not None:
             hidden = hidden + self.overlap(summaries, pairs, members)
-        output = self.output(mean + self.group[1:](hidden))
-        return output.unflatten(-1, (-1, numbers_a_component(len(self.box))))
+        state = mean + self.group[1:](hidden)
+        for block in self.blocks:
+            state = state + block(state)
+        return state
+
+    def _densities(self, state: Tensor) -> list[Density]:
+        densities = mixture_densities(self._mixtures(state).cpu(), self.box)
+        if self.sign is not None:
+            for density, evidence in zip(densities, self.sign(state)[:, 0].tolist(), strict=True):
+                density.sign_evidence = evidence
+        return densities
+
+    def _mixtures(self, state: Tensor) -> Tensor:
+        return self.output(state).unflatten(-1, (-1, numbers_a_component(len(self.box))))
+
+
+def _reading(
+    lines: Mapping[str, float],
+    critical_fields: Sequence[float],
+    codes: Sequence[Sequence[float]] | None,
+    scales: Scales,
+    mirror: bool,
+    weighs_noise: bool,
+) -> Reading:
+    fields = torch.tensor(critical_fields or [CRITICAL_FIELD] * len(lines))
+    told = torch.tensor(codes) if codes else torch.eye(len(lines))
+    return Reading(torch.tensor([*lines.values()]), fields, told, scales, mirror, weighs_noise)
 
 
 @torch.no_grad()

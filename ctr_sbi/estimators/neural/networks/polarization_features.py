@@ -46,6 +46,7 @@ def describe_polarization(
         "shape_of_q": variation / depth,
         "log_depth_of_q": depth.log(),
         "level_over_depth": (level[0] / depth).asinh(),
+        **_shapes(means[1:4:2] - means[5], weight),
     }
     degree, angle = (means[:2].square().sum(1) + noise[:2]).sqrt(), mu.acos()
     pixels = {
@@ -62,6 +63,15 @@ def describe_polarization(
         "log_band_power": (bands[0:5:2].square().sum(1) + band_noise[0:5:2] + 1e-6).log(),
     }
     return Features(pixels, present), Features(statistics, torch.ones_like(count)), means
+
+
+def _shapes(detail: Tensor, weight: Tensor) -> dict[str, Tensor]:
+    """Tilts skew Q and hold it within bounds, while random light does neither."""
+    squares = detail.square()
+    variance = (squares * weight).sum(-1) + 1e-6
+    skew = (squares * detail[:, :1] * weight).sum(-1) / (variance * variance[:, :1].sqrt())
+    flatness = (squares.sum(1).square_() * weight).sum(-1) / variance.sum(1) ** 2
+    return {"skew": skew.asinh(), "log_flatness": (flatness + 1).log()}
 
 
 def _against_mu(q: Tensor, mu: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -35,27 +35,53 @@ class Described(NamedTuple):
     patterns: Tensor
 
 
-def named_features(
-    batch: SlitBatch, strengths: Tensor, critical_fields: Tensor, scales: Scales, *, mirror: bool
-) -> tuple[dict[str, Features], Tensor]:
-    """Each set of features, and the patterns. `strengths` and `critical_fields` are by line."""
+class Reading(NamedTuple):
+    """How a network reads slits.
+
+    Attributes:
+        strengths: (lines,), by which q, u and sigma are divided.
+        critical_fields: (lines,), the unit of B_LOS.
+        line_codes: (lines, K), what it is told of each line.
+        scales: Of each further channel.
+        mirror: The model is the same for u and -u.
+        weighs_noise: A pixel of a channel counts by its noise. In format 1 all count alike.
+    """
+
+    strengths: Tensor
+    critical_fields: Tensor
+    line_codes: Tensor
+    scales: Scales
+    mirror: bool
+    weighs_noise: bool
+
+
+def named_features(batch: SlitBatch, reading: Reading) -> tuple[dict[str, Features], Tensor]:
+    """Each set of features, and the patterns of `Described`."""
     mu, present = batch.values["mu"], batch.present
-    q, u, sigma = (batch.values[name] / strengths[batch.line, None] for name in ("q", "u", "sigma"))
-    if mirror:
-        # The model is the same in a mirror, so the sign of U is fixed by its sum.
+    strength, critical_field, code = (each.to(mu)[batch.line] for each in reading[:3])
+    q, u, sigma = (batch.values[name] / strength[:, None] for name in ("q", "u", "sigma"))
+    if reading.mirror:
+        # The sign of U is then fixed by its sum.
         u = u * torch.where(u.clamp(-5, 5).where(present, 0).sum(1, keepdim=True) < 0, -1, 1)
     pixels, statistics, means = describe_polarization(mu, q, u, sigma, present)
-    channels, field = describe_channels(batch, scales, critical_fields[batch.line], means)
-    count, blur = present.sum(1).float(), batch.psf_fwhm / batch.pixel_scale
+    channels, field = describe_channels(
+        batch, reading.scales, critical_field, means, reading.weighs_noise
+    )
+    # Of a single pixel, which is an average over a region, neither the size nor the PSF is known.
+    placed, count = present.sum(1) > 1, present.sum(1).float()
+    blur = placed * batch.psf_fwhm / batch.pixel_scale
     setting = {
         "blur": blur,
         "sharpness": (-blur).exp(),
-        "log_pixel_scale": batch.pixel_scale.log(),
+        "log_pixel_scale": placed * batch.pixel_scale.log(),
         "log_sigma": sigma.log().where(present, 0).sum(1) / count,
         "log_pixels": count.log(),
         "sampling_error": count.rsqrt(),
         "mu": (mu * present).sum(1) / count,
-        "line": (batch.line == torch.arange(len(strengths), device=mu.device)[:, None]).float(),
+        "line": code.T,
+        "placed": placed.float(),
+        "log_resolution": placed * (batch.psf_fwhm**2 + batch.pixel_scale**2 / 2).log(),
+        "log_elements": (count / (1 + blur)).log(),
     }
     sets = {"pixels": pixels, "statistics": statistics, "setting": Features(setting, count > 0)}
     patterns = torch.cat([(means[1] - means[5]) * present, field[None]]).movedim(0, 1)

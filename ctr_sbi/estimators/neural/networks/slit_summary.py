@@ -15,7 +15,10 @@ _STAGES, _POOLED = 4, 32
 
 
 class SlitSummary(nn.Module):
-    """Described -> (S, size). Without channels it has none of the weights that read them."""
+    """Described -> (S, size), and the maps (S, N / 2, C), (S, N / 4, C) ... of its stages.
+
+    Without channels it has none of the weights that read them.
+    """
 
     def __init__(self, read: Standardizer, width: int, size: int) -> None:
         super().__init__()
@@ -23,14 +26,14 @@ class SlitSummary(nn.Module):
         self.pairs = nn.Linear(4 * read.size("pixels"), first)
         self.setting = layers.perceptron(context, 32, 1, 2 * first)
         self.mixing = nn.Linear(first, first)
-        widths = [first] + [width] * (_STAGES - 1)
+        self.widths = widths = [first] + [width] * (_STAGES - 1)
         self.stages = nn.ModuleList(nn.Linear(4 * before, width) for before in widths[:-1])
         self.pools = nn.ModuleList(nn.Linear(each, _POOLED) for each in widths)
         inputs = _POOLED * _STAGES + read.size("statistics") + context
         self.head = layers.hidden_layers(inputs, size, 2)
         self.channels = _ChannelWeights(read, first, size) if read.of_channels["pixels"] else None
 
-    def forward(self, slits: Described) -> Tensor:
+    def forward(self, slits: Described) -> tuple[Tensor, list[Tensor]]:
         weights, weight = self.pairs.weight, slits.present[..., None]
         if self.channels:
             parts = (
@@ -41,19 +44,22 @@ class SlitSummary(nn.Module):
         hidden = nn.functional.linear(pixels, weights, self.pairs.bias)
         gain, shift = self.setting(slits.context)[:, None].chunk(2, -1)
         hidden = self.mixing(nn.functional.silu(torch.addcmul(shift, hidden, 1 + gain)))
-        pooled = []
+        pooled, maps = [], []
         for stage, pool in enumerate(self.pools):
             weight = weight.view(len(weight), -1, 2, 1).mean(2)
             hidden = nn.functional.silu(hidden) * (weight > 0)
+            maps.append(hidden)
             pooled.append(pool((weight.mT @ hidden)[:, 0] / weight.sum(1)))
             if stage < len(self.stages):
                 hidden = self.stages[stage](layers.overlapping_fours(hidden))
         hidden = self.head[0](torch.cat([*pooled, slits.statistics, slits.context], 1))
         if not self.channels:
-            return self.head[1:](hidden)
+            return self.head[1:](hidden), maps
         own = self.channels.own(torch.cat([slits.channel_statistics, slits.context], 1))
         summary = self.head[1:](hidden + self.channels.into_head(own))
-        return summary + self.channels.output(self.channels.both(torch.cat([summary, own], 1)))
+        return summary + self.channels.output(
+            self.channels.both(torch.cat([summary, own], 1))
+        ), maps
 
 
 class _ChannelWeights(nn.Module):

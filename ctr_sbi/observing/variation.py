@@ -1,0 +1,111 @@
+"""Suns whose mean field varies along a slit and between slits, and the regions to ask about.
+
+A pattern is drawn whether or not the field follows it. Else the mere shape of a region, or its
+brightness, would tell a network that its field differs.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctr_sbi.observing.slit_batch import SlitBatch
+from ctr_sbi.simulators.draws import Draws, normal, uniform
+
+# The shares of groups whose field has a network, varies smoothly, and varies in steps.
+_NETWORK, _SMOOTH, _STEPS = 0.15, 0.08, 0.14
+# In ln B: the scatter of a network's contrast, and the largest of the other two.
+_NETWORK_SCATTER, _MOST_SMOOTH, _MOST_STEPS = 1.7, 1.3, 1.9
+# The share of groups whose slits differ in their field, and the largest scatter of that in ln B.
+_DRIFTING, _MOST_DRIFT = 0.2, 1.4
+_WAVELENGTH_IN_PIXELS, _WAVES, _CELLS = (12.0, 300.0), 8, (1.5, 24.0)
+# The share of networks that show in the intensity, and the scatter of their contrast in ln I.
+_VISIBLE, _BRIGHTNESS_SCATTER = 0.4, 0.5
+
+
+class Variation(NamedTuple):
+    """Each is (S, N).
+
+    Attributes:
+        profile: A factor on the mean field. Its mean over each group is 1.
+        brightness: A factor on the intensity.
+        network: Where the network lies.
+        cell: The number of each pixel's step.
+    """
+
+    profile: Tensor
+    brightness: Tensor
+    network: Tensor
+    cell: Tensor
+
+    def lighting(self, batch: SlitBatch) -> SlitBatch:
+        if "intensity" not in batch.values:
+            return batch
+        intensity = batch.values["intensity"] * self.brightness
+        return replace(batch, values=batch.values | {"intensity": intensity})
+
+
+def draw_variation(
+    first: Tensor, aside: Tensor, weight: Tensor, generator: torch.Generator
+) -> Variation:
+    """`aside` (S,) is in pixels from the group's first slit, and infinite for an unrelated place.
+
+    `weight` (S, N) is 1 for the pixels over which the profile's mean is taken.
+    """
+    (slits, pixels), own = weight.shape, torch.arange(len(first), device=first.device)
+    group, place = Draws(generator, first), first.where(aside.isfinite(), own)
+    x = torch.arange(pixels).to(weight)
+    k = 2 * math.pi / group.log_uniform(_WAVELENGTH_IN_PIXELS)[:, None]
+    along, across = k * normal(generator, 2, slits, _WAVES)[:, place]
+    phase = uniform(generator, slits, _WAVES, within=(0, 2 * math.pi))[place]
+    phase = phase + across * aside.nan_to_num(posinf=0)[:, None]
+    pattern = math.sqrt(2 / _WAVES) * (along[..., None] * x + phase[..., None]).cos_().sum(1)
+    above = pattern - group.uniform((-0.3, 1.3))[:, None]
+    cell = (x / pixels * group.log_uniform(_CELLS)[:, None] + group.uniform()[:, None]).long()
+    steps = normal(generator, slits, int(_CELLS[1]) + 2)[group.together(0.5).leader].gather(1, cell)
+
+    kind = group.uniform()
+    sizes_and_shapes = [
+        ((kind < _NETWORK) * group.normal(_NETWORK_SCATTER), above > 0),
+        (
+            (kind > _NETWORK) * (kind < _NETWORK + _SMOOTH) * group.uniform((0, _MOST_SMOOTH)),
+            pattern,
+        ),
+        ((kind > 1 - _STEPS) * group.uniform((0, _MOST_STEPS)), steps),
+        (group.chance(_DRIFTING) * group.uniform((0, _MOST_DRIFT)), normal(generator, slits, 1)),
+    ]
+    profile = (
+        torch.stack([size[:, None] * shape + 0 * x for size, shape in sizes_and_shapes])
+        .sum(0)
+        .exp()
+    )
+    members = (first[:, None] == first).to(weight)
+    mean = members @ (profile * weight).sum(1) / (members @ weight.sum(1))
+    contrast = group.chance(_VISIBLE) * group.normal(_BRIGHTNESS_SCATTER)
+    brightness = (contrast[:, None] * (above * group.log_uniform((2, 30))[:, None]).sigmoid()).exp()
+    return Variation(profile / mean[:, None], brightness, above > 0, cell)
+
+
+def draw_masks(variation: Variation, batch: SlitBatch, group: Draws) -> Tensor:
+    """(S, 5, N): the whole slit; the network or a cut in intensity, and the rest; two stretches."""
+    network, along = (
+        variation.network,
+        torch.linspace(0, 1, batch.present.shape[1]).to(variation.profile),
+    )
+    if "intensity" in batch.values:
+        logs = batch.values["intensity"].log()
+        scatter, mean = torch.std_mean(logs, 1, keepdim=True, correction=0)
+        bright = logs > mean + scatter * group.uniform((-0.8, 1.3))[:, None]
+        network = bright.where(group.chance(0.35)[:, None], network)
+
+    def stretch() -> Tensor:
+        middle, length = group.uniform()[:, None], group.log_uniform((0.02, 0.8))[:, None]
+        anywhere = (along - middle).abs() < length / 2
+        chosen = variation.cell.gather(1, (middle * (len(along) - 1e-3)).long())
+        return (variation.cell == chosen).where(group.chance(0.6)[:, None], anywhere)
+
+    one = stretch()
+    other = (stretch() | group.chance(0.2)[:, None]) & ~one
+    return torch.stack([batch.present, network, ~network, one, other], 1) & batch.present[:, None]
