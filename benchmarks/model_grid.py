@@ -71,7 +71,7 @@ def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
             found = method.infer(slits[0]).details.get("calibration")
             temperature = f"{found['temperature']:.1f}" if found else ""
             yield [
-                f"{shape}, {length}″" + ", even in a" * len(even),
+                f"{shape}, {length}″" + (", even in a" if even else ""),
                 name,
                 temperature,
                 *(f"{x:.3g}" for x in means),

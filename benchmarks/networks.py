@@ -65,7 +65,7 @@ def crowded(generator: torch.Generator) -> Iterator[list]:
         for sigma in (0.05, 0.02):
             slits = fresh_slits(CROWDED_SLITS, pixels, generator, mu=mu, sigma=sigma)[1]
             kl = [divergence(exact.infer(slit), clasp.infer(slit)).kl for slit in slits]
-            row.append(mean_and_error(kl, 3) + ", warns" * bool(crowding(slits[0], (0, 1))))
+            row.append(mean_and_error(kl, 3) + (", warns" if crowding(slits[0], (0, 1)) else ""))
         yield row
 
 

@@ -42,5 +42,6 @@ def analyse(
     analysis = ctr_sbi.analyse(files, out=out, line=line, **given)
     record = analysis.record
     click.echo(json.dumps(record, allow_nan=False) if as_json else format_result(record))
-    click.echo(f"{analysis.truth}\n" * bool(analysis.truth), err=as_json, nl=False)
+    if analysis.truth:
+        click.echo(analysis.truth, err=as_json)
     click.echo(f"Page: {click.format_filename(analysis.page)}", err=as_json)

@@ -6,7 +6,7 @@ from typing import Any
 from ctr_sbi.results.folder import JOINER
 from ctr_sbi.results.wording import cells, detection
 from ctr_sbi.support.errors import name_pixels
-from ctr_sbi.support.gravity import DO_NOT_QUOTE
+from ctr_sbi.support.findings import DO_NOT_QUOTE
 
 _MOST_NAMED = 3
 _HEADING = f"{'median':>9}{'68 % interval':>22}{'95 % interval':>22}"

@@ -13,7 +13,7 @@ from ctr_sbi.cli.common import (
     protect_inputs,
     spectra_options,
 )
-from ctr_sbi.support.errors import InputError, name_pixels
+from ctr_sbi.support.errors import InputError, first_and_more, name_pixels
 
 
 @click.command()
@@ -48,14 +48,14 @@ def extract(files: tuple[str, ...], out: Path, overwrite: bool, **options: Any) 
         protect_inputs(path, *inputs)
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
-    name = files[0] + f" and {len(files) - 1} more" * (len(files) > 1)
+    name = first_and_more(files)
     try:
         extractions = spectra.extract_steps(line, **options)
         first = next(extractions)
         slits = [first.slit, *(each.slit for each in extractions)]
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    steps = f"{len(slits)} raster steps, the first with " * (len(slits) > 1)
+    steps = f"{len(slits)} raster steps, the first with " if len(slits) > 1 else ""
     noise = f"sigma {first.slit.sigma.median():.2g} %"
     if first.slit.b_los_sigma is not None:
         noise += f", B_LOS to {first.slit.b_los_sigma.median():.2g} G"
@@ -67,5 +67,5 @@ def extract(files: tuple[str, ...], out: Path, overwrite: bool, **options: Any) 
         save(extraction_figure(first, Path(name).name), picture)
     for slit, path in zip(slits, paths, strict=True):
         ctr_sbi.write_slit(slit, path, overwrite=overwrite)
-    click.echo(f"Wrote {paths[0]}" + f" to {paths[-1]}" * (len(paths) > 1))
+    click.echo(f"Wrote {paths[0]} to {paths[-1]}" if len(paths) > 1 else f"Wrote {paths[0]}")
     click.echo(f"Picture: {click.format_filename(picture)}")

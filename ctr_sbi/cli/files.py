@@ -76,7 +76,8 @@ class FileInference:
             f"--{name}" for name in ("refine", "mcmc", "atmosphere", "curve") if options[name]
         ]
         low, high = options["a_range"] or _TRAINED_A
-        barred += ["so wide an --a-range"] * (low < _TRAINED_A[0] or high > _TRAINED_A[1])
+        if low < _TRAINED_A[0] or high > _TRAINED_A[1]:
+            barred.append("so wide an --a-range")
         return choose(slits, barred_by=next(iter(barred), None))
 
     def _inferred(self, slits: list[Slit]) -> Posterior:

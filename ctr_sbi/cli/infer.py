@@ -83,7 +83,7 @@ def _show(
     for record, posterior in zip(records, results, strict=True):
         click.echo(json.dumps(record, allow_nan=False) if as_json else format_result(record))
         if folder:
-            picture = folder.add(record, posterior, f"_{record['atmosphere']}" * several)
+            picture = folder.add(record, posterior, f"_{record['atmosphere']}" if several else "")
             if pictures:
                 from ctr_sbi.results.plots.inference import save_picture
 

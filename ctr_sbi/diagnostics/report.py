@@ -130,13 +130,13 @@ def _group_record(trials: Trials, mask: np.ndarray) -> dict[str, Any]:
 def _verdict(
     results: list[checks.Result], slits: int, quick: bool, advice: str, unconstrained: list[str]
 ) -> str:
-    blind = f" Not constrained: {', '.join(unconstrained)}." * bool(unconstrained)
+    blind = f" Not constrained: {', '.join(unconstrained)}." if unconstrained else ""
     failures = [result for result in results if not result.passed]
     if not failures:
         caveat = " A quick run finds only large faults: run the full one before you publish."
         return (
             f"Passed. On {slits} simulated slits the posteriors were calibrated"
-            f"{' and informative' * (not blind)}, overall and in every group."
+            f"{'' if blind else ' and informative'}, overall and in every group."
             f"{blind}{caveat * quick}"
         )
     titles = dict.fromkeys(page.SECTIONS[result.check][0] for result in failures)
@@ -152,7 +152,7 @@ def _advice(estimator: Estimator) -> str:
     has_exact = traits_of(estimator.simulator).exact_likelihood
     return {
         "neural": "Train for longer or on a narrower domain"
-        + ", or use --method exact" * has_exact,
+        + (", or use --method exact" if has_exact else ""),
         "factorized": "Factorizing p(q, u) is an approximation; use --method exact",
         "exact": "One report in a hundred fails by chance; try another --seed",
         "model-grid": "Add larger maps, and more of them",

@@ -32,7 +32,7 @@ from ctr_sbi.simulators.protocol import WithHeldOut, traits_of
 from ctr_sbi.support import advice
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError, name_rows
-from ctr_sbi.support.gravity import Grave
+from ctr_sbi.support.findings import GRAVE, Finding
 from ctr_sbi.support.notebook import Shown
 
 # Noise alone carries a pixel this many sigma beyond the model less than once in 10^7.
@@ -372,7 +372,7 @@ class Estimator(Shown):
             remedy = advice.USE_REAL_SLIT_WITH_PSF
         else:
             remedy = advice.USE_REAL_SLIT
-        return Grave(f"{text} {remedy}")
+        return Finding("blur-ignored", GRAVE, f"{text} {remedy}")
 
     def _combinable(self, given: Iterable[Slit]) -> list[Slit]:
         slits = [given] if isinstance(given, Slit) else list(given)

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctr_sbi.observing.reduced import Reduced
 from ctr_sbi.simulators.physics.line import Line, as_line
 from ctr_sbi.support.environment import SentByValue
 from ctr_sbi.support.errors import InputError, name_pixels, name_rows
-from ctr_sbi.support.gravity import reworded
+from ctr_sbi.support.findings import reworded
 from ctr_sbi.support.notebook import Shown
 
 _COLUMNS = ("mu", "q", "u", "sigma")
@@ -43,6 +44,7 @@ class Slit(SentByValue, Shown):
         b_los_sigma: Its noise; one number, or one a pixel. The two go together.
         channels: Any further values, one a pixel, by the names that a simulator gives them.
         q_stated: The source stated the direction of positive Q, so it was not assumed.
+        reduction: The settings that made it from spectra, for the methods paragraph.
 
     >>> len(Slit(mu=[0.3, 0.5], q=[-0.2, 0.1], u=[0.05, 0.0], sigma=0.05))
     2
@@ -67,6 +69,7 @@ class Slit(SentByValue, Shown):
         b_los_sigma: Any = None,
         channels: Mapping[str, Any] | None = None,
         q_stated: bool = False,
+        reduction: Reduced | None = None,
     ) -> None:
         columns = {
             "mu": _numbers("mu", mu, ""),
@@ -95,7 +98,7 @@ class Slit(SentByValue, Shown):
         self.intensity, self.b_los = tensors.get("intensity"), tensors.get("b_los")
         self.b_los_sigma = tensors.get("b_los_sigma")
         self.channels = {name: tensors[name] for name in channels or {}}
-        self.q_stated = q_stated
+        self.q_stated, self.reduction = q_stated, reduction or Reduced()
         self.psf_fwhm = None if psf_fwhm is None else psf_width(psf_fwhm)
         self.line = as_line(line)
         self.dropped = dict(dropped or {})
@@ -103,7 +106,7 @@ class Slit(SentByValue, Shown):
 
     def __setstate__(self, state: Any) -> None:
         # A slit that an earlier release pickled has no channels.
-        vars(self).update(dict.fromkeys(BUILT_IN), channels={}, q_stated=False)
+        vars(self).update(dict.fromkeys(BUILT_IN), channels={}, q_stated=False, reduction=Reduced())
         super().__setstate__(state)
 
     # Else one slit given in place of many would pass as slits of one pixel.
@@ -153,7 +156,7 @@ def from_columns(columns: Mapping[str, Any], **facts: Any) -> Slit:
 
 def like(slit: Slit, columns: Mapping[str, Any] | None = None, **changes: Any) -> Slit:
     """The same slit with other columns, or with other values of Slit's further arguments."""
-    kept = ("psf_fwhm", "line", "rows", "dropped", "notes", "warnings", "q_stated")
+    kept = ("psf_fwhm", "line", "rows", "dropped", "notes", "warnings", "q_stated", "reduction")
     facts = {name: getattr(slit, name) for name in kept} | changes
     return from_columns(columns_of(slit) if columns is None else columns, **facts)
 

@@ -19,7 +19,7 @@ from ctr_sbi.posterior.prediction import Prediction
 from ctr_sbi.simulators import Traits
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import name_rows
-from ctr_sbi.support.gravity import Grave
+from ctr_sbi.support.findings import CAUTION, GRAVE, Finding
 
 ALARM = 0.01
 # Odds of 55 to 1. A sound slit reaches them far less often than once in 55.
@@ -58,7 +58,8 @@ def check_fit(
     """For several slits, the worst of each check, allowing for their number."""
     if not predictions:
         reason = "The fit was not checked: that needs the checkpoint's own maps or simulator code. "
-        return Fit(None, warnings=[reason + "Allow code that you trust with --trust-simulator."])
+        reason += "Allow code that you trust with --trust-simulator."
+        return Fit(None, warnings=[Finding("fit-unchecked", CAUTION, reason)])
     fits = [_check_slit(prediction, traits, len(predictions)) for prediction in predictions]
     names = dict.fromkeys(name for fit in fits for name in fit.checks)
     checks = {name: min(fit.checks.get(name, 1.0) for fit in fits) for name in names}
@@ -67,10 +68,12 @@ def check_fit(
     usable = min(checks.get(name, 1) for name in ("correlation", "amplitude")) >= ALARM
     if (sign_evidence or 0) > _REVERSED and usable:
         warnings.append(
-            Grave(
+            Finding(
+                "sign-reversed",
+                GRAVE,
                 f"The sign of Q may be reversed: ln evidence favours the opposite one by "
                 f"{sign_evidence:.1f}. If your positive Q is perpendicular to the limb, give "
-                "--q-reference radial."
+                "--q-reference radial.",
             )
         )
     return Fit(min(checks.values()), checks, warnings, sign_evidence)
@@ -103,9 +106,11 @@ def _compare(prediction: Prediction, traits: Traits, slits: int) -> Fit:
         # Correlation alone makes means and trends look significant; their advice would mislead.
         failed = [name for name in failed if name not in ("q_offset", "u_offset", "centre_to_limb")]
     warnings: list[str] = [
-        Grave(
+        Finding(
+            f"fit-{name.replace('_', '-')}",
+            GRAVE,
             f"Poor fit (p = {checks[name]:.1g}): "
-            + _advice(name, scores.get(name, 0), outliers, prediction, traits)
+            + _advice(name, scores.get(name, 0), outliers, prediction, traits),
         )
         for name in failed
     ]
@@ -178,7 +183,7 @@ def with_agreement(fit: Fit, joint: Density, hanle: Density) -> Fit:
             f"The Zeeman and the Hanle signals ask for different fields (p = {p_value:.1g}). Check "
             "the units of V and of Q and U. The two may also form at different heights."
         )
-        warnings.append(Grave(text) if p_value < ALARM else text)
+        warnings.append(Finding("zeeman-hanle", GRAVE if p_value < ALARM else CAUTION, text))
     checks = fit.checks | {"zeeman_hanle": p_value}
     return replace(fit, p_value=min(checks.values()), checks=checks, warnings=warnings)
 

@@ -18,7 +18,15 @@ from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support.defaults import Q_ASSUMED
 from ctr_sbi.support.environment import SentByValue, as_tensor, single_precision
 from ctr_sbi.support.errors import InputError
-from ctr_sbi.support.gravity import gravest_first, verdict_of
+from ctr_sbi.support.findings import (
+    CAUTION,
+    NOTE,
+    Finding,
+    as_findings,
+    gravest_first,
+    verdict_of,
+    warnings_among,
+)
 from ctr_sbi.support.notebook import Shown
 
 
@@ -134,20 +142,38 @@ class Posterior(SentByValue, Shown):
         }
 
     @property
+    def findings(self) -> list[Finding]:
+        """All that the result has to say, the gravest first. It runs the fit check.
+
+        Each has a `code`, a `text`, and a `severity`: note, info, caution or grave.
+        """
+        return gravest_first([*self._findings, *as_findings(self.fit.warnings, "fit", CAUTION)])
+
+    @property
     def warnings(self) -> list[str]:
-        """Reasons for caution, the gravest first, apart from those of `fit`."""
-        return gravest_first([*self.slit.warnings, *self.doubts, *self._summary[1]])
+        """The texts of the findings that are more than notes, apart from those of `fit`."""
+        return warnings_among(self._findings)
 
     @property
     def notes(self) -> list[str]:
-        """How the slits were read, and what the estimator did with them."""
-        assumed = [Q_ASSUMED] * (not self.slit.q_stated)
-        return list(dict.fromkeys([*self.slit.notes, *assumed, *self.remarks]))
+        """The texts of the others: how the slits were read, and what the estimator did."""
+        return [each.text for each in gravest_first(self._findings) if each.severity == NOTE]
 
     @property
     def verdict(self) -> str:
-        """One of usable, use with caution, and do not quote. It runs the fit check."""
-        return verdict_of([*self.warnings, *self.fit.warnings])
+        """One of usable, use with caution, and do not quote: that of its gravest finding."""
+        return verdict_of(self.findings)
+
+    @property
+    def _findings(self) -> list[Finding]:
+        return [
+            *as_findings(self.slit.warnings, "reading", CAUTION),
+            *as_findings(self.doubts, "estimator", CAUTION),
+            *as_findings(self._summary[1], "model", CAUTION),
+            *as_findings(self.slit.notes, "reading", NOTE),
+            *([] if self.slit.q_stated else [Q_ASSUMED]),
+            *as_findings(self.remarks, "estimator", NOTE),
+        ]
 
     @functools.cached_property
     @single_precision
@@ -186,8 +212,8 @@ class Posterior(SentByValue, Shown):
             return summarize(self.density, self.prior, self.traits, self.analysed, undetected)
 
     def shown(self) -> tuple[str, list[list[str]], list[str]]:
-        title = f"{self.method} posterior of {self.slit!r}" + f", {self.line}" * bool(self.line)
-        warnings = gravest_first(self.warnings + self.fit.warnings)
+        line, warnings = f", {self.line}" if self.line else "", warnings_among(self.findings)
+        title = f"{self.method} posterior of {self.slit!r}{line}"
         return f"{self.verdict.capitalize()}: {title}", summary_rows(self.summary()), warnings
 
     def __repr__(self) -> str:

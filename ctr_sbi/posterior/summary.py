@@ -12,6 +12,7 @@ from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import Line, Traits
+from ctr_sbi.support.findings import CAUTION, INFO, Finding
 
 # The marginal density at an edge over its peak. The first is the usual 95 % likelihood bound.
 _NOT_EXCLUDED = math.exp(-1.92)
@@ -111,8 +112,13 @@ def summarize(
         assumed = not all(slit.q_stated for slit in slits)
         if parameter.negative_if_q_reversed and assumed and summary[name]["median"] < 0:
             warnings.append(
-                f"{name} < 0 is favoured, and a reversed sign of Q looks just so. Nothing stated "
-                "the direction of positive Q: give --q-reference limb or radial, whichever is true."
+                Finding(
+                    "sign-unstated",
+                    CAUTION,
+                    f"{name} < 0 is favoured, and a reversed sign of Q looks just so. Nothing "
+                    "stated the direction of positive Q: give --q-reference limb or radial, "
+                    "whichever is true.",
+                )
             )
     summary |= derived
     return summary, [*warnings, *(traits.cautions(summary) if traits.cautions else ())]
@@ -129,8 +135,12 @@ def _nuisance_warnings(name: str, marginal: _Marginal, source: str) -> list[str]
     inner = (low + _OUTER * (high - low), high - _OUTER * (high - low))
     below, not_above = np.interp(inner, marginal.edges, marginal.cumulative)
     return [
-        f"The posterior of {name} piles up at the {side} edge of the {source} ({bound:g}). Its "
-        "true value may lie beyond, and the other parameters would then be wrong."
+        Finding(
+            "nuisance-at-edge",
+            CAUTION,
+            f"The posterior of {name} piles up at the {side} edge of the {source} ({bound:g}). Its "
+            "true value may lie beyond, and the other parameters would then be wrong.",
+        )
         for side, bound, share in (("lower", low, below), ("upper", high, 1 - not_above))
         if share > _CROWDED_SHARE
     ]
@@ -138,8 +148,12 @@ def _nuisance_warnings(name: str, marginal: _Marginal, source: str) -> list[str]
 
 def _edge_warnings(name: str, marginal: _Marginal, source: str) -> list[str]:
     return [
-        f"The posterior of {name} piles up at the {side} edge of the {source} ({bound:g}): "
-        f"that end of its intervals comes from the {source}, not from the data."
+        Finding(
+            "at-edge",
+            INFO,
+            f"The posterior of {name} piles up at the {side} edge of the {source} ({bound:g}): "
+            f"that end of its intervals comes from the {source}, not from the data.",
+        )
         for side, bound, height in zip(
             ("lower", "upper"), marginal.bounds, marginal.at_edges, strict=True
         )
@@ -161,17 +175,31 @@ def _field(b: _Marginal, line: Line, undetected: bool) -> tuple[dict[str, Any], 
     low, high = field["interval_95"]
     if no_field and saturated:
         field["limit"] = "unconstrained"
-        return field, ["The field is unconstrained: the data exclude neither b = 0 nor b = 1."]
+        return field, [
+            Finding(
+                "unconstrained",
+                INFO,
+                "The field is unconstrained: the data exclude neither b = 0 nor b = 1.",
+            )
+        ]
     if no_field:
         field["limit"] = "upper"
         return field, [
-            "The data do not exclude a Sun without a field. "
-            f"They give only the upper limit, B < {high:.3g} G (95 %)."
+            Finding(
+                "upper-limit",
+                INFO,
+                "The data do not exclude a Sun without a field. "
+                f"They give only the upper limit, B < {high:.3g} G (95 %).",
+            )
         ]
     field["limit"] = "lower"
     return field, [
-        "The Hanle effect may be saturated: b reaches the edge of the prior at 1. "
-        f"The data give only the lower limit, B > {low:.3g} G (95 %)."
+        Finding(
+            "lower-limit",
+            INFO,
+            "The Hanle effect may be saturated: b reaches the edge of the prior at 1. "
+            f"The data give only the lower limit, B > {low:.3g} G (95 %).",
+        )
     ]
 
 

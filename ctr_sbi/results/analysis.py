@@ -28,7 +28,7 @@ from ctr_sbi.results.solarnet_cube import stated_truth
 from ctr_sbi.results.view import view_of
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.atomic import write_text
-from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.errors import InputError, first_and_more
 
 _ENDINGS = (".html", "_figure.pdf", "_column.pdf", "_methods.txt", "_methods.tex", ".bib")
 
@@ -148,7 +148,7 @@ def _write_for_paper(
     truth: str | None,
 ) -> None:
     picture, page, wide, column, text, latex, bibliography, *slit_files = paths
-    title = Path(names[0]).name + f" and {len(names) - 1} more" * (len(names) > 1)
+    title = first_and_more([Path(name).name for name in names])
     view, paragraphs = view_of(posterior), methods(posterior, record)
     with plot_style():
         save(result_figure(view, title), picture)

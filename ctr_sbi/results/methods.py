@@ -1,6 +1,5 @@
 """A methods paragraph that states one run's own settings, as text and LaTeX with its references."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,8 +7,10 @@ import numpy as np
 
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.results.reduction_words import reduction_in_words
 from ctr_sbi.results.wording import cells, detection, field_in_words
-from ctr_sbi.support.gravity import DO_NOT_QUOTE
+from ctr_sbi.support.errors import name_pixels
+from ctr_sbi.support.findings import DO_NOT_QUOTE
 from ctr_sbi.support.version import __version__
 
 _LINES = {"ly-alpha": "H I Lyman-alpha", "mg-ii-k": "Mg II k", "ca-i-4227": "Ca I 4227 Å"}
@@ -29,11 +30,6 @@ _SYMBOLS = {
     " to -": " to $-$",
 }
 _SYMBOLS |= {"B\\_LOS": r"$B_\mathrm{LOS}$", "B\\_H": r"$B_\mathrm{H}$", " \\%": "\\,\\%"}
-# The notes of the reading that belong in a paper.
-_SETTINGS = re.compile(
-    r"were averaged|were summed|B_LOS is the|of positive Q|Q lies|sigma comes|noise is the given|"
-    r"were binned|joined in bins|was cut into|even selection|Noise was added|follows the line"
-)
 LIMITS = (
     "The model is idealized: it leaves out light from distant regions and the curvature of the "
     "transition region, and its authors consider it too simple for practical use. "
@@ -65,7 +61,7 @@ BIBLIOGRAPHY = rf"""@article{{stepan2018,
 def methods(posterior: Posterior, record: Mapping[str, Any]) -> tuple[str, str]:
     """The paragraph as text and as LaTeX, which needs natbib."""
     parts = [*_data(posterior), *_inference(posterior), *_outcome(record), LIMITS]
-    draft = " ".join(parts + [ZEEMAN_LIMITS] * ("b_los" in posterior.channels))
+    draft = " ".join([*parts, ZEEMAN_LIMITS] if "b_los" in posterior.channels else parts)
     latex = "".join(_LATEX.get(character, character) for character in draft)
     for plain, symbol in _SYMBOLS.items():
         latex = latex.replace(plain, symbol)
@@ -92,16 +88,9 @@ def _data(posterior: Posterior) -> list[str]:
             else "."
         ),
     ]
-    settings = (
-        re.sub(r"^Slit \d+: |; see --.*(?=\.$)| \(the default\)", "", x) for x in posterior.notes
-    )
-    # Steps of a raster differ in small numbers, and one of each kind of note is enough.
-    kinds = {re.sub(r"[\d.]+", "", text): text for text in settings if _SETTINGS.search(text)}
-    sentences += [
-        re.sub(r"^sigma", "The noise", re.sub(r"^(\d)", r"The \1", text)) for text in kinds.values()
-    ]
+    sentences += dict.fromkeys(text for slit in slits for text in reduction_in_words(slit))
     if dropped := sum(whole.dropped.values()) + sum(posterior.left_out.values()):
-        sentences.append(f"We left out {dropped} pixel{'s' * (dropped > 1)}.")
+        sentences.append(f"We left out {name_pixels(dropped)}.")
     return sentences
 
 
@@ -154,5 +143,5 @@ def _outcome(record: Mapping[str, Any]) -> list[str]:
         f"(68 % interval {inner}).",
         *filter(None, [detection(record)]),
         fit,
-        *["The software advises caution with this result."] * caution,
+        *(["The software advises caution with this result."] if caution else []),
     ]

@@ -8,7 +8,7 @@ from typing import Any
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.summary import is_detected
 from ctr_sbi.simulators import Line
-from ctr_sbi.support.gravity import gravest_first
+from ctr_sbi.support.findings import warnings_among
 
 LINE_KEYS = ("line", "atmosphere", "critical_field")
 # The last columns of a table, after those of the first format.
@@ -33,7 +33,8 @@ def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
             "channels": posterior.channels,
             "choice": posterior.choice,
             "notes": posterior.notes,
-            "warnings": gravest_first(posterior.warnings + fit.warnings),
+            "warnings": warnings_among(posterior.findings),
+            "findings": [each.as_record() for each in posterior.findings],
             "fit": {"p_value": fit.p_value, "checks": fit.checks},
             "sign_evidence": fit.sign_evidence,
             "field_evidence": posterior.field_evidence,

@@ -10,7 +10,7 @@ from ctr_sbi.posterior.fit import ALARM
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results import wording
 from ctr_sbi.results.methods import LIMITS, ZEEMAN_LIMITS
-from ctr_sbi.support.gravity import DO_NOT_QUOTE
+from ctr_sbi.support.findings import DO_NOT_QUOTE
 from ctr_sbi.support.version import __version__
 
 # Of the notes of single slits, and of the inputs' names. The result file has them all.
@@ -52,7 +52,7 @@ def result_page(
         "checks": [
             (wording.check_in_words(x), p, p >= ALARM) for x, p in record["fit"]["checks"].items()
         ],
-        "assumptions": assumptions + [ZEEMAN_LIMITS] * ("b_los" in posterior.channels),
+        "assumptions": assumptions + ([ZEEMAN_LIMITS] if "b_los" in posterior.channels else []),
         "inputs": _some(inputs),
         "version": __version__,
     }
@@ -61,4 +61,8 @@ def result_page(
 
 def _some(texts: Sequence[str]) -> list[str]:
     more = len(texts) - _MOST_LISTED
-    return [*texts[:_MOST_LISTED], *[f"and {more} more in the result's JSON file"] * (more > 0)]
+    return (
+        [*texts[:_MOST_LISTED], f"and {more} more in the result's JSON file"]
+        if more > 0
+        else list(texts)
+    )

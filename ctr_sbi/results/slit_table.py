@@ -84,7 +84,9 @@ def slit_csv(slit: Slit, *, bare: bool = False) -> str:
 
 def _columns(slit: Slit) -> dict[str, np.ndarray]:
     named = columns_of(slit).items()
-    return {PREFIX * (name in slit.channels) + name: values.numpy() for name, values in named}
+    return {
+        PREFIX + name if name in slit.channels else name: values.numpy() for name, values in named
+    }
 
 
 def slit_endings(count: int, tag: str, suffix: str) -> list[str]:

@@ -152,7 +152,9 @@ def _digits(values: np.ndarray) -> list[float]:
 
 def _labels(posterior: Posterior) -> list[str]:
     parameters = {name: posterior.traits.parameter(name) for name in posterior.parameter_names}
-    return [(x.label or name) + f" ({x.unit})" * bool(x.unit) for name, x in parameters.items()]
+    return [
+        (x.label or name) + (f" ({x.unit})" if x.unit else "") for name, x in parameters.items()
+    ]
 
 
 @torch.no_grad()

@@ -20,11 +20,10 @@ _TRAIN = "`ctr-sbi train +experiment={} {} out=mine.safetensors`"
 
 def train_for(line: str, critical_field: float | None, *, correlated: bool) -> str:
     """How to get a network for a line. A line of the user's own comes with its critical field."""
-    own = critical_field is not None
-    settings = f"line={json.dumps(line) if not _PLAIN.fullmatch(line) else line}"
-    settings = shlex.quote(settings) + f" curve=CURVE critical_field={critical_field!r}" * own
+    settings = shlex.quote(f"line={line if _PLAIN.fullmatch(line) else json.dumps(line)}")
+    where = ""
+    if critical_field is not None:
+        settings += f" curve=CURVE critical_field={critical_field!r}"
+        where = ", where CURVE is the file of its curve"
     command = _TRAIN.format("real_slit" if correlated else "clasp", settings)
-    return (
-        f"Train a network for it with {command}{', where CURVE is the file of its curve' * own}, "
-        "and give --checkpoint mine.safetensors."
-    )
+    return f"Train a network for it with {command}{where}, and give --checkpoint mine.safetensors."

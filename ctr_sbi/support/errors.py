@@ -22,8 +22,16 @@ def positive(flag: str, value: Any, unit: str = "arcsec") -> float | None:
     return number
 
 
+def counted(count: int, thing: str) -> str:
+    return f"{count} {thing}{'s' if count != 1 else ''}"
+
+
 def name_pixels(count: int) -> str:
-    return f"{count} pixel{'s' if count != 1 else ''}"
+    return counted(count, "pixel")
+
+
+def first_and_more(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
 
 
 def name_rows(rows: Sequence[int], most: int = 8) -> str:

@@ -29,6 +29,7 @@ def _quoted(word: str, sweep: bool) -> str:
     )
     # Backslashes count only before a quote, the closing one included.
     escaped = (
-        re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + "\\'" * bool(m[2]), str(path)) for path in paths
+        re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), str(path))
+        for path in paths
     )
     return f"{key}=" + ",".join(f"'{text}'" for text in escaped)

@@ -141,7 +141,7 @@ def _try_simulator(simulator: Simulator, domain: Domain) -> None:
         found = run()
     except Exception as error:
         raise InputError(f"{name}.simulate failed on a trial of 3 slits: {error!r}") from None
-    wanted = {"q", "u", *traits.channels, *["b_los_sigma"] * ("b_los" in traits.channels)}
+    wanted = {"q", "u", *traits.channels, *(["b_los_sigma"] if "b_los" in traits.channels else [])}
     if odd := sorted(wanted ^ found.keys()):
         raise InputError(
             f"{name}.simulate must return q, u and just the channels that its traits list, and "

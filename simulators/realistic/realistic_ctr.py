@@ -35,6 +35,7 @@ from ctr_sbi.simulators.realistic.multiscale import unresolved_share
 from ctr_sbi.simulators.realistic.side_light import LARGEST, SideLight
 from ctr_sbi.simulators.realistic.sun import Family, Sun, draw_sun
 from ctr_sbi.support.environment import as_tensor
+from ctr_sbi.support.findings import INFO, Finding
 
 # How often the slits of a group have the same structure.
 _SAME_STRUCTURE = 0.75
@@ -61,9 +62,14 @@ def _what_limits_it(summary: Mapping[str, Any]) -> list[str]:
     if summary["unresolved_share"]["median"] < _MOSTLY_UNRESOLVED:
         return []
     return [
-        f"Most of the corrugation is unresolved ({low:.0%} to {high:.0%} of its variance). That "
-        "cancels polarization as a field does, so the result rests on the mean Q/I and is limited "
-        "by the uncertain atmosphere. Sharper images would help more than longer exposures."
+        Finding(
+            "unresolved",
+            INFO,
+            f"Most of the corrugation is unresolved ({low:.0%} to {high:.0%} of its variance). "
+            "That cancels polarization as a field does, so the result rests on the mean Q/I and "
+            "is limited by the uncertain atmosphere. Sharper images would help more than longer "
+            "exposures.",
+        )
     ]
 
 

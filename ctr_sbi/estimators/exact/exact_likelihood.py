@@ -21,6 +21,7 @@ from ctr_sbi.simulators import CTR, Curve, Line
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import name_pixels
+from ctr_sbi.support.findings import CAUTION, Finding
 
 _ALLOWED = Box({"a": (-30, 100), "b": (0, 1)})
 _DEFAULT_A = (-10.0, 20.0)
@@ -143,14 +144,24 @@ class ExactLikelihood(Estimator):
         cautions, floor = [], self._sigma_floor(slit)
         if raised := int((slit.sigma < floor).sum()):
             cautions.append(
-                f"sigma was raised to the floor of {floor:.2g} % in {name_pixels(raised)} (from as "
-                f"little as {slit.sigma.min():.2g} %): the likelihood table of {slit.line.name} "
-                "resolves no finer noise. On a long slit that favours a stronger field."
+                Finding(
+                    "sigma-raised",
+                    CAUTION,
+                    f"sigma was raised to the floor of {floor:.2g} % in {name_pixels(raised)} "
+                    f"(from as little as {slit.sigma.min():.2g} %): the likelihood table of "
+                    f"{slit.line.name} resolves no finer noise. On a long slit that favours a "
+                    "stronger field.",
+                )
             )
         if len(slit) > _LONGEST_CHECKED:
             cautions.append(
-                f"The table's accuracy was checked up to {_LONGEST_CHECKED} pixels. With "
-                f"{len(slit)} its own error may exceed the width of the posterior; split the slit."
+                Finding(
+                    "too-long",
+                    CAUTION,
+                    f"The table's accuracy was checked up to {_LONGEST_CHECKED} pixels. With "
+                    f"{len(slit)} its own error may exceed the width of the posterior; split the "
+                    "slit.",
+                )
             )
         return cautions
 

@@ -12,7 +12,7 @@ from ctr_sbi.posterior.densities.density import DrawnDensity
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError
-from ctr_sbi.support.gravity import reworded
+from ctr_sbi.support.findings import CAUTION, Finding, reworded
 
 LOW_EFFICIENCY = 0.5
 
@@ -68,8 +68,12 @@ def refine(
     ]
     if efficiency < LOW_EFFICIENCY:
         warnings.append(
-            f"The importance-sampling efficiency is only {efficiency:.1%}: the estimate was poor "
-            "for this slit, and its correction is noisy. Use --method exact."
+            Finding(
+                "low-efficiency",
+                CAUTION,
+                f"The importance-sampling efficiency is only {efficiency:.1%}: the estimate was "
+                "poor for this slit, and its correction is noisy. Use --method exact.",
+            )
         )
     refined = Posterior(
         density,

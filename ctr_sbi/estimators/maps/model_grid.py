@@ -25,7 +25,7 @@ from ctr_sbi.posterior.parameters.prior import PriorChoice, choose_prior
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError, name_pixels
-from ctr_sbi.support.gravity import Grave
+from ctr_sbi.support.findings import GRAVE, Finding
 
 # A histogram's noise is small against the slit's only if it has many more samples.
 _SAMPLES_A_PIXEL = 10
@@ -248,7 +248,7 @@ def _calibration_warnings(found: Calibration) -> list[str]:
             "The calibration ended at the edge of its search: on cuts from the maps, no likelihood "
             "does better than the prior, so that is what you get. Use larger maps, or a wider grid."
         )
-        return [Grave(text)]
+        return [Finding("calibration-failed", GRAVE, text)]
     if found.coverage < _LEAST_COVERAGE:
         return [
             f"Even when calibrated, the 90 % intervals hold the truth in only {found.coverage:.0%} "

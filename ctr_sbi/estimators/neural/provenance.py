@@ -15,6 +15,7 @@ from ctr_sbi.posterior.parameters.box import Box, prior_box
 from ctr_sbi.simulators import Curve, Line, RealisticCTR, Simulator
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import CAUTION, Finding
 from ctr_sbi.support.user_code import import_class, stored_path
 
 # Simulators of this package, which a checkpoint may name without the user's trust.
@@ -79,8 +80,12 @@ def restore(
     if _is_unchanged(simulator, metadata, _fingerprint(simulator, settings, curve)):
         return simulator, []
     return simulator, [
-        "The simulator has changed since this checkpoint was trained. "
-        "Check it with `ctr-sbi diagnose`, or train it again."
+        Finding(
+            "simulator-changed",
+            CAUTION,
+            "The simulator has changed since this checkpoint was trained. "
+            "Check it with `ctr-sbi diagnose`, or train it again.",
+        )
     ]
 
 

@@ -36,7 +36,7 @@ from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support import advice
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError
-from ctr_sbi.support.gravity import Grave
+from ctr_sbi.support.findings import CAUTION, GRAVE, Finding
 
 # In a report: the share of observations with several slits, and how many have one instrument.
 _SEVERAL, _OBSERVATIONS_A_CALL = 0.3, 4
@@ -157,15 +157,21 @@ class NeuralEstimator(Estimator):
                 else "Train on a wider domain (--method exact knows only independent CTR pixels)."
             )
             cautions.append(
-                Grave(
+                Finding(
+                    "out-of-range",
+                    GRAVE,
                     f"This slit is outside the range on which {self.name} was validated: "
-                    f"{'; '.join(excesses)}. {remedy}"
+                    f"{'; '.join(excesses)}. {remedy}",
                 )
             )
         if has_exact and (crowded := crowding(slit, self.domain.mu)):
             cautions.append(
-                f"{crowded}. The errors of {self.name} add up there, and its intervals may miss "
-                "the truth. Use --method exact."
+                Finding(
+                    "crowded",
+                    CAUTION,
+                    f"{crowded}. The errors of {self.name} add up there, and its intervals may "
+                    "miss the truth. Use --method exact.",
+                )
             )
         return cautions + self._doubts
 
@@ -211,11 +217,13 @@ def load(
         simulator, doubts = provenance.restore(metadata, path.parent, trusted=trust_simulator)
         if not metadata["passed"]:
             outcome = "was never diagnosed" if metadata["passed"] is None else "failed its report"
-            kind = str if metadata["passed"] is None else Grave
+            severity = CAUTION if metadata["passed"] is None else GRAVE
             doubts.append(
-                kind(
+                Finding(
+                    "not-validated",
+                    severity,
                     f"The checkpoint {metadata['name']} {outcome}, so its posteriors may be wrong. "
-                    "See `ctr-sbi diagnose`."
+                    "See `ctr-sbi diagnose`.",
                 )
             )
         return NeuralEstimator(network, metadata, simulator, prior, doubts)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.posterior.parameters.quadrature import Integral, integrate
+from ctr_sbi.support.findings import CAUTION, Finding
 
 SUMMARY_DRAWS = 20_000
 _BINS = 200
@@ -135,8 +136,12 @@ class GridDensity(LikelihoodDensity):
         self.grid, self.mass, self.log_evidence = integral.grid, integral.mass, integral.log_total
         if not integral.resolved:
             self.warnings = [
-                "The posterior has features finer than the finest grid, so its intervals are "
-                "rough. Narrow the prior around it, or sample with MCMC."
+                Finding(
+                    "grid-too-coarse",
+                    CAUTION,
+                    "The posterior has features finer than the finest grid, so its intervals are "
+                    "rough. Narrow the prior around it, or sample with MCMC.",
+                )
             ]
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:

@@ -15,7 +15,7 @@ from ctr_sbi.posterior.densities.density import DrawnDensity
 from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
-from ctr_sbi.support.gravity import Grave
+from ctr_sbi.support.findings import GRAVE, Finding
 
 CHAINS = 20
 WARM_UP = 100
@@ -73,9 +73,11 @@ def run_mcmc(surface: Surface, prior: Prior) -> DrawnDensity:
     density.details = {"mcmc": {"r_hat": r_hat, "effective_draws": effective}}
     if not (r_hat <= MOST_R_HAT and effective >= LEAST_EFFECTIVE_DRAWS):
         density.warnings = [
-            Grave(
+            Finding(
+                "mcmc-not-converged",
+                GRAVE,
                 f"MCMC has not converged: R-hat is {r_hat:.2f} (at most {MOST_R_HAT} is good) "
-                f"with {effective:.0f} effective draws. Do not trust the intervals; train a flow."
+                f"with {effective:.0f} effective draws. Do not trust the intervals; train a flow.",
             )
         ]
     return density

@@ -12,7 +12,7 @@ from torch import Tensor
 from ctr_sbi.posterior.densities.density import Density, smoothed_plane
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.support.errors import InputError
-from ctr_sbi.support.gravity import Grave
+from ctr_sbi.support.findings import CAUTION, GRAVE, Finding
 
 DRAWS = 100_000
 # Effective draws. Below the first the intervals are rough. Below the second the prior lies so far
@@ -41,7 +41,7 @@ class ReweightedDensity(Density):
                 f"Few draws remain under this prior: {effective:.0f} effective ones of {DRAWS}. "
                 "The data contradict it or it is very narrow, so the intervals are rough. Widen it."
             )
-            self.warnings = [Grave(text) if effective < _TOO_FEW else text]
+            self.warnings = [Finding("few-draws", GRAVE if effective < _TOO_FEW else CAUTION, text)]
 
     def log_prob(self, theta: Tensor) -> Tensor:
         return self._trained.log_prob(theta) + self._prior.log_prob(theta) - self._log_mean

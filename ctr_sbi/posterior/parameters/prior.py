@@ -21,6 +21,7 @@ from ctr_sbi.posterior.parameters.quadrature import Integral, integrate
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.line import as_line
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import CAUTION, Finding
 
 PriorChoice: TypeAlias = "Distribution | Mapping[str, Any] | Prior | None"
 Factor = tuple[int | slice, Distribution]
@@ -53,8 +54,13 @@ class Prior:
             self._log_mass = kept = self._log_joint_mass()
         if kept < math.log(0.99):
             self.warnings.append(
-                f"{1 - math.exp(kept):.0%} of the prior distribution lies outside "
-                f"{self.box.ranges} and was cut off. Give it a bounded support to choose the range."
+                Finding(
+                    "prior-cut-off",
+                    CAUTION,
+                    f"{1 - math.exp(kept):.0%} of the prior distribution lies outside "
+                    f"{self.box.ranges} and was cut off. Give it a bounded support to choose the "
+                    "range.",
+                )
             )
 
     def log_prob(self, theta: Tensor) -> Tensor:

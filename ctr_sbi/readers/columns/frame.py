@@ -11,6 +11,7 @@ from ctr_sbi.readers.columns.observer import Observer
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.defaults import Q_ASSUMED, Assumed
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import CAUTION, INFO, Finding
 
 _FROM_LIMB = {"limb": 0, "parallel": 0, "radial": 90}
 # Counter-clockwise from solar west, which is helioprojective x.
@@ -73,8 +74,13 @@ def to_limb_frame(
     if not isinstance(reference, Assumed):
         if in_header or (ALREADY_TURNED in keywords and str(reference) != "limb"):
             warnings.append(
-                "--q-reference overrides the direction of positive Q that the file states."
+                Finding(
+                    "frame-overridden",
+                    INFO,
+                    "--q-reference overrides the direction of positive Q that the file states.",
+                )
             )
+        observer.q_reference = "".join(str(reference).split()) if np.ndim(reference) == 0 else "own"
         return *_turned(q, u, reference, places, rows, observer, warnings), True
     if ALREADY_TURNED in keywords:
         return q, u, True
@@ -82,8 +88,13 @@ def to_limb_frame(
         observer.notes.append(Q_ASSUMED)
     elif not ("x" in places and "y" in places) or _points(places, rows, observer) is None:
         warnings.append(
-            "The header states the direction of positive Q on the sky, but not where the slit is, "
-            "so Q was taken as parallel to the limb. Give --q-reference limb, radial or DEGREES."
+            Finding(
+                "frame-unplaced",
+                CAUTION,
+                "The header states the direction of positive Q on the sky, but not where the "
+                "slit is, so Q was taken as parallel to the limb. Give --q-reference limb, "
+                "radial or DEGREES.",
+            )
         )
     else:
         if "POLCCONV" not in keywords:
@@ -92,6 +103,7 @@ def to_limb_frame(
             f"By the header, positive Q lies {(frame.degrees - 90) % 180:.4g} degrees "
             "counter-clockwise from solar north."
         )
+        observer.q_reference = f"north+{(frame.degrees - 90) % 180:.4g}"
         on_the_sky = f"west+{frame.degrees % 180:.9f}"
         return *_turned(q, frame.sense * u, on_the_sky, places, rows, observer, warnings), True
     return *_turned(q, u, reference, places, rows, observer, warnings), False
@@ -128,9 +140,13 @@ def _turned(
     if name in _FROM_LIMB:
         if points is not None and not degrees.ndim and (turn := _turn(points)) > _NOTABLE_TURN:
             warnings.append(
-                f"The limb's direction turns by {turn:.0f} degrees along this slit, and positive Q "
-                "was taken to turn with it. If it is fixed on the sky, give --q-reference north, "
-                "west or slit."
+                Finding(
+                    "limb-turns",
+                    CAUTION,
+                    f"The limb's direction turns by {turn:.0f} degrees along this slit, and "
+                    "positive Q was taken to turn with it. If it is fixed on the sky, give "
+                    "--q-reference north, west or slit.",
+                )
             )
         degrees = degrees + _FROM_LIMB[name]
     elif points is None or (name == "slit" and points[0] == points[-1]):

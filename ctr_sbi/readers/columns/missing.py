@@ -9,6 +9,7 @@ import numpy as np
 from ctr_sbi.readers.tables.names import is_quality_flag, plain, split_unit
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.errors import InputError, name_rows
+from ctr_sbi.support.findings import INFO, Finding
 
 FILL_VALUES = np.array(
     [-99, -99.9, -99.99, -200, -999, -999.9, -999.99, -9999, -32768, 99, 999, 9999], np.float32
@@ -74,7 +75,11 @@ class Pixels:
 
     def account(self) -> list[str]:
         reasons = ", ".join(f"{count} for {reason}" for reason, count in self.dropped.items())
-        return [f"Dropped {self.dropped.total()} pixels: {reasons}."] if self.dropped else []
+        return (
+            [Finding("pixels-dropped", INFO, f"Dropped {self.dropped.total()} pixels: {reasons}.")]
+            if self.dropped
+            else []
+        )
 
     def polarization(self) -> dict[str, Column]:
         for role, column in self.columns.items():

@@ -17,6 +17,7 @@ _POSSIBLE_RADIUS = (100, 30_000)
 # As missions write them. RSUN may also be a length, and then says nothing of the observer.
 _RADIUS_KEYS = ("RSUN_OBS", "RSUN_ARC", "RSUN")
 _DISTANCE_KEYS = {"DSUN_OBS": 1e-3, "DSUN_AU": _AU_KM}
+_PLACE_KEYS = {"distance": "DSUN_OBS", "longitude": "HGLN_OBS", "latitude": "HGLT_OBS"}
 _DATE_KEYS = ("DATE-OBS", "DATE_OBS", "DATE-AVG", "DATE-BEG", "DATE_BEG", "T_OBS", "DATEOBS")
 # Years come first, or months have names, except in the old FITS form dd/mm/yy.
 _DATE_FORMS = (
@@ -38,13 +39,17 @@ _AGREEMENT = 0.02
 
 @dataclass
 class Observer:
-    """What the user and the header say. `notes` gains the source of the radius once it is used."""
+    """What the user and the header say. `notes` gains the source of the radius once it is used.
+
+    `used` is then that radius, and `q_reference` the frame that Q was turned from.
+    """
 
     radius: Any
     date: Any
     keywords: Mapping[str, Any]
     notes: list[str] = field(default_factory=list)
-    used: bool = False
+    used: float | None = None
+    q_reference: str | None = None
 
     def solar_radius(self, otherwise: float | None = None) -> float:
         """In arcsec. The header's radius or distance comes before any date."""
@@ -57,8 +62,15 @@ class Observer:
         radius, source = found or (otherwise or 0, "assumed, as from the Earth")
         if not self.used:
             self.notes.append(f"The solar radius is {radius:.1f} arcsec ({source}).")
-        self.used = True
+        self.used = radius
         return radius
+
+    def settings(self) -> dict[str, Any]:
+        """Its fields of `Reduced`."""
+        stated = {name: _number(self.keywords.get(key), "") for name, key in _PLACE_KEYS.items()}
+        found = {name: value for name, value in stated.items() if math.isfinite(value)}
+        found |= {"solar_radius": round(self.used, 3)} if self.used else {}
+        return found | ({"q_reference": self.q_reference} if self.q_reference else {})
 
     def unused_options(self) -> list[str]:
         given = [

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ctr_sbi.readers.tables.raw_table import Column, RawTable
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.defaults import ASSUMED_LIMB
 from ctr_sbi.support.errors import InputError, positive
+from ctr_sbi.support.findings import INFO, Finding
 
 _NOISE_MISMATCH = 1.1
 
@@ -96,10 +98,16 @@ def read_slit(
             q, u, stated = to_limb_frame(
                 values["q"], values["u"], q_reference, roles, rows, observer, warnings
             )
-            unused = observer.unused_options() + ["--angle-unit"] * bool(
-                angle_unit and "angle" not in pixels.columns
-            )
-            warnings += [f"{flag} was not used: mu comes from another column." for flag in unused]
+            unused = observer.unused_options()
+            if angle_unit and "angle" not in pixels.columns:
+                unused.append("--angle-unit")
+            settings = observer.settings() | ({"noise": "given"} if sigma else {})
+            warnings += [
+                Finding(
+                    "option-unused", INFO, f"{flag} was not used: mu comes from another column."
+                )
+                for flag in unused
+            ]
             earlier = {
                 kind: statements.stated_remarks(table.keywords, kind)
                 for kind in ("notes", "warnings")
@@ -108,6 +116,7 @@ def read_slit(
                 {"mu": mu[lit][whole], "q": q, "u": u, "sigma": noise, "position": position}
                 | {name: column[whole] for name, column in further.items()},
                 q_stated=stated,
+                reduction=replace(statements.stated_reduction(table.keywords), **settings),
                 psf_fwhm=table.keywords.get("PSF_FWHM") if psf_fwhm is None else psf_fwhm,
                 line=line,
                 rows=rows,

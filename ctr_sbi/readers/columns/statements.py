@@ -6,18 +6,21 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from ctr_sbi.observing.reduced import Reduced
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.readers.columns.frame import ALREADY_TURNED
 from ctr_sbi.readers.tables.names import plain
 from ctr_sbi.simulators import Curve, Line
 from ctr_sbi.simulators.physics.line import DEFAULT_ATMOSPHERE, LINES, as_line
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import CAUTION, SEVERITIES, Finding, as_findings
 
 _OTHER_NAMES = {"lymanalpha": "ly-alpha", "lya": "ly-alpha", "lyα": "ly-alpha", "mgk": "mg-ii-k"}
 _NAMES = {plain(name): name for name in LINES} | _OTHER_NAMES
 # A prefix that no other program writes, since these are repeated in every result.
 REMARKS = {"notes": "ctr-sbi-note", "warnings": "ctr-sbi-warning"}
 _DROPPED, _PACKED = "CTR-SBI-DROPPED", "CTR_SBI"
+_KINDS, _REDUCTION = "CTR-SBI-FINDINGS", "CTR-SBI-REDUCTION"
 
 
 def statements_of(slit: Slit) -> Iterator[tuple[str, object]]:
@@ -28,7 +31,8 @@ def statements_of(slit: Slit) -> Iterator[tuple[str, object]]:
         yield "atmosphere", line.atmosphere
     else:
         yield "critical_field", line.critical_field
-        yield from [("wavelength", line.wavelength)] * bool(line.wavelength)
+        if line.wavelength:
+            yield "wavelength", line.wavelength
         yield "curve_mu", " ".join(map(repr, line.curve.mu.tolist()))
         yield "curve_q", " ".join(map(repr, line.curve.q.tolist()))
     if slit.psf_fwhm is not None:
@@ -40,6 +44,11 @@ def statements_of(slit: Slit) -> Iterator[tuple[str, object]]:
     )
     for kind, key in REMARKS.items():
         yield from ((key, " ".join(text.split())) for text in getattr(slit, kind))
+    if slit.warnings:
+        findings = as_findings(dict.fromkeys(slit.warnings), "reading", CAUTION)
+        yield _KINDS.lower(), " ".join(f"{each.code}={each.severity}" for each in findings)
+    if settings := slit.reduction.as_text():
+        yield _REDUCTION.lower(), settings
 
 
 def packed(slit: Slit) -> dict[str, Any]:
@@ -67,7 +76,15 @@ def stated_drops(keywords: Mapping[str, Any]) -> Counter[str]:
 
 def stated_remarks(keywords: Mapping[str, Any], kind: str) -> list[str]:
     """The notes or warnings of the step that wrote the file."""
-    return str(keywords.get(REMARKS[kind].upper(), "")).splitlines()
+    texts = list(dict.fromkeys(str(keywords.get(REMARKS[kind].upper(), "")).splitlines()))
+    kinds = [each.partition("=")[::2] for each in str(keywords.get(_KINDS, "")).split()]
+    if kind == "notes" or len(kinds) != len(texts) or any(x not in SEVERITIES for _, x in kinds):
+        return texts
+    return [Finding(*each, text) for each, text in zip(kinds, texts, strict=True)]
+
+
+def stated_reduction(keywords: Mapping[str, Any]) -> Reduced:
+    return Reduced.from_text(str(keywords.get(_REDUCTION, "")))
 
 
 def line_for(keywords: Mapping[str, Any], given: Line | str | None, warnings: list[str]) -> Line:

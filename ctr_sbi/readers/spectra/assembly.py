@@ -160,9 +160,9 @@ def _planes(found: Found, data: list[NamedArray], axes: Axes) -> dict[str, Plane
         masks = [*found.get(f"mask_{role}", ()), *found.get("mask", ())]
         # One cube may have several masks; regions have one each.
         for number, each in enumerate(
-            [[mask] for mask in masks] if len(data) == 1 else [masks] * bool(masks)
+            [[mask] for mask in masks] if len(data) == 1 or not masks else [masks]
         ):
-            planes[f"mask_{role}" + f"_{number}" * bool(number)] = plane(each, role)
+            planes[f"mask_{role}_{number}"] = plane(each, role)
     if not {"sigma_q", "sigma_u"} <= planes.keys():
         planes = {name: each for name, each in planes.items() if "sigma" not in name}
     return planes

@@ -12,6 +12,7 @@ import numpy as np
 from ctr_sbi.readers.spectra.scale import AIR_ABOVE, Scale, in_air
 from ctr_sbi.simulators.physics.line import LINES, Line
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import CAUTION, Finding
 
 # Both in half-widths of the core: how far the centre may lie from where it should, and how much
 # of the profile is compared with its mirror image.
@@ -31,6 +32,8 @@ class Window:
     samples: slice
     axis: np.ndarray
     label: str
+    centre: float | None = None
+    half_width: float | None = None
 
 
 def given_window(samples: tuple[int, int], count: int, notes: list[str]) -> Window:
@@ -68,7 +71,7 @@ def find_window(
         f"{len(inside)} samples within {reach:g} Å{'' if half_width else ' (the default)'} of "
         f"{centre:.3f} Å were averaged."
     )
-    return Window(slice(inside[0], inside[-1] + 1), wavelength, "wavelength (Å)")
+    return Window(slice(inside[0], inside[-1] + 1), wavelength, "wavelength (Å)", centre, reach)
 
 
 def _search(
@@ -99,8 +102,12 @@ def _search(
     _check_covered(wavelength, expected, line.name)
     if not contrast:
         warnings.append(
-            f"No line was found near {expected:.3f} Å, so that wavelength itself was taken as the "
-            "centre. Look at the picture, and give --centre."
+            Finding(
+                "line-not-found",
+                CAUTION,
+                f"No line was found near {expected:.3f} Å, so that wavelength itself was taken as "
+                "the centre. Look at the picture, and give --centre.",
+            )
         )
     return centre
 

@@ -10,6 +10,7 @@ from ctr_sbi.readers.columns import geometry
 from ctr_sbi.readers.columns.observer import Observer
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import INFO, Finding
 
 # In arcsec: how far the visible limb may lie from the header's without a correction, how far a
 # pointing can be off, and how high above the limb a strong line may still be bright.
@@ -83,7 +84,11 @@ def mu_from_visible_limb(
         )
         return mu
     warnings.append(
-        f"The visible limb lies {where}, so mu was corrected for that error of pointing."
+        Finding(
+            "pointing-corrected",
+            INFO,
+            f"The visible limb lies {where}, so mu was corrected for that error of pointing.",
+        )
     )
     return np.sqrt(1 - ((distance - miss) / radius) ** 2)
 

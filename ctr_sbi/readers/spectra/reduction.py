@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.observing.reduced import Reduced
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.readers.columns import geometry
 from ctr_sbi.readers.columns.frame import to_limb_frame
@@ -21,7 +22,8 @@ from ctr_sbi.readers.spectra.stored_units import unit_factors
 from ctr_sbi.readers.spectra.sums import Recipe, Sums, sum_core, surroundings
 from ctr_sbi.readers.tables.raw_table import check_pixels
 from ctr_sbi.simulators.physics.line import LINES, Line, is_shipped_transition
-from ctr_sbi.support.errors import InputError, name_pixels, positive
+from ctr_sbi.support.errors import InputError, counted, name_pixels, positive
+from ctr_sbi.support.findings import CAUTION, INFO, Finding
 
 # In percent. Scattering alone gives less than 12.
 _MOST_POLARIZED = 30
@@ -81,7 +83,10 @@ class Reduction:
         position = _positions(
             first, rows, positive("--pixel-scale", options["pixel_scale"]), observer
         )
-        warnings += [f"{flag} was not used: mu is known." for flag in observer.unused_options()]
+        warnings += [
+            Finding("option-unused", INFO, f"{flag} was not used: mu is known.")
+            for flag in observer.unused_options()
+        ]
         recipe = self._recipe(exposures, notes, warnings)
         sums = sum_core(exposures, recipe)
         notes += _account(exposures, sums)
@@ -99,18 +104,33 @@ class Reduction:
             self._settle_v(found, lit, recipe, notes, warnings)
         binned = bin_pixels(found, mu, position, screened, options["bin"])
         columns: dict[str, Any] = binned.columns | ({"sigma": sigma} if sigma else {})
-        notes += [f"Pixels were joined in bins of {options['bin']}."] * (options["bin"] > 1)
+        if options["bin"] > 1:
+            notes.append(f"Pixels were joined in bins of {options['bin']}.")
         notes.append(_noise_source(first, sigma, sums.correlated))
         dropped = {reason: len(pixels) for reason, pixels in binned.dropped.items()}
         if dropped:
             reasons = ", ".join(f"{n} for {reason}" for reason, n in dropped.items())
-            warnings.append(f"Dropped {name_pixels(sum(dropped.values()))}: {reasons}.")
+            warnings.append(
+                Finding(
+                    "pixels-dropped",
+                    INFO,
+                    f"Dropped {name_pixels(sum(dropped.values()))}: {reasons}.",
+                )
+            )
         if np.median(np.hypot(columns["q"], columns["u"])) > _MOST_POLARIZED:
             raise InputError(
                 f"Most pixels come out polarized by more than {_MOST_POLARIZED} %. Check --unit, "
                 "and that the planes are Stokes parameters and not steps or exposures of I."
             )
         facts = {"psf_fwhm": options["psf_fwhm"], "line": self.line, "q_stated": stated}
+        facts["reduction"] = Reduced(
+            **recipe.settings(with_v="b_los" in columns),
+            **observer.settings(),
+            followed=int(np.abs(found["shift"]).max()) or None,
+            exposures=len(exposures),
+            bin=int(options["bin"]),
+            noise="given" if sigma else "errors" if "sigma_q" in first.planes else "scatter",
+        )
         slit = Slit(**columns, **facts, dropped=dropped, notes=notes, warnings=warnings)
         profiles = {n + 1: each[:3] for n, each in sums.profiles.items()}
         zeeman = {n + 1: each[3:] for n, each in sums.profiles.items() if "b_los" in columns}
@@ -209,7 +229,13 @@ class Reduction:
             warnings.append(f"{text} Check --v-unit.")
         variance = _variance(found, "v_", warnings)
         if (lost := np.mean(~usable_v(found | {"v_variance": variance})[lit])) > _MOST_WITHOUT_V:
-            warnings.append(f"V was left out: it gives no field in {lost:.0%} of the pixels.")
+            warnings.append(
+                Finding(
+                    "v-left-out",
+                    INFO,
+                    f"V was left out: it gives no field in {lost:.0%} of the pixels.",
+                )
+            )
             return
         found["v_variance"], lobes = variance, recipe.window.axis[recipe.lobes]
         notes.append(
@@ -246,7 +272,13 @@ def _variance(found: dict[str, np.ndarray], kind: str, warnings: list[str]) -> n
         return scatter
     excess = np.sqrt(np.nanmedian(scatter / stated))
     if not kind and not 0.5 < excess < 2 and excess > 1e-3:
-        warnings.append(f"The spectra scatter {excess:.2g} times as much as the file's errors say.")
+        warnings.append(
+            Finding(
+                "errors-disagree",
+                CAUTION,
+                f"The spectra scatter {excess:.2g} times as much as the file's errors say.",
+            )
+        )
     return stated
 
 
@@ -265,19 +297,19 @@ def _screen(found: dict[str, np.ndarray], position: np.ndarray | None) -> dict[s
 
 
 def _account(exposures: Sequence[Exposure], sums: Sums) -> list[str]:
-    notes = [f"{len(exposures)} exposures were summed; see --select time=FIRST:LAST."] * (
-        len(exposures) > 1
-    )
+    notes = []
+    if len(exposures) > 1:
+        notes.append(f"{len(exposures)} exposures were summed; see --select time=FIRST:LAST.")
     if span := int(np.ptp(sums.pixels["shift"])):
         notes.append(
             f"The window follows the line's centre, which moves by {span} samples along the slit."
         )
     if count := sums.hits.shape[1]:
-        notes.append(f"Left out {count} sample{'s' * (count > 1)} with a particle hit.")
+        notes.append(f"Left out {counted(count, 'sample')} with a particle hit.")
     masks = {x.arrays[0].name for name, x in exposures[0].planes.items() if name.startswith("mask")}
-    return notes + [f"The samples that {' and '.join(sorted(masks))} marks were left out."] * bool(
-        masks
-    )
+    if masks:
+        notes.append(f"The samples that {' and '.join(sorted(masks))} marks were left out.")
+    return notes
 
 
 def _noise_source(exposure: Exposure, sigma: float | None, correlated: float) -> str:
@@ -287,4 +319,4 @@ def _noise_source(exposure: Exposure, sigma: float | None, correlated: float) ->
     if "sigma_q" in exposure.planes:
         source = f"the file's errors ({exposure.planes['sigma_q'].arrays[0].name})"
     shared = f" Neighbouring samples share their noise, which raises it {correlated:.2g} times."
-    return f"sigma comes from {source}.{shared * (correlated != 1)}"
+    return f"sigma comes from {source}.{shared if correlated != 1 else ''}"

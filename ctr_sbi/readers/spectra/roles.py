@@ -40,7 +40,7 @@ def role_of_array(array: NamedArray, siblings: list[NamedArray]) -> str | None:
     paired = stem == "dq" and any(plain(split_unit(x.name)[0]) == "du" for x in siblings)
     if not paired and (match := _SIDE.fullmatch(stem)):
         own = match["before"] or match["after"]
-        return ("mask" if match["flag"] else "sigma") + f"_{own}" * bool(own)
+        return ("mask" if match["flag"] else "sigma") + (f"_{own}" if own else "")
     role = _OTHER_NAMES.get(stem) or role_of(array.name) or {"dv": "sigma_v"}.get(stem)
     return role or _stated_stokes(array)
 
@@ -91,4 +91,6 @@ def spread_to(array: NamedArray, shape: tuple[int, ...]) -> NamedArray:
 
 
 def listed(arrays: list[NamedArray]) -> str:
-    return ", ".join(f"{a.name[:30]!r} {a.shape}" for a in arrays[:8]) + ", ..." * (len(arrays) > 8)
+    return ", ".join(f"{a.name[:30]!r} {a.shape}" for a in arrays[:8]) + (
+        ", ..." if len(arrays) > 8 else ""
+    )

@@ -78,7 +78,9 @@ class Spectra:
         line = statements.line_for(self.keywords, line, warnings)
         if given.arguments["psf_fwhm"] is None:
             given.arguments["psf_fwhm"] = self.keywords.get("PSF_FWHM")
-        notes = [f"The layout is that of {self.instrument}."] * (self.instrument != Source.name)
+        notes = (
+            [] if self.instrument == Source.name else [f"The layout is that of {self.instrument}."]
+        )
         reduce, count = Reduction(line, dict(given.arguments), notes, warnings), len(self.steps)
         steps = (
             progress(self.steps, "Extracting", count) if count >= _STEPS_FOR_A_BAR else self.steps
@@ -92,10 +94,8 @@ class Spectra:
                 ):
                     extraction = reduce(exposures)
             except InputError as error:
-                where = f"Step {number} (--select step=FIRST:LAST leaves steps out): " * (
-                    number > 0
-                )
-                raise InputError(f"{where}{error}") from None
+                where = f"Step {number} (--select step=FIRST:LAST leaves steps out): "
+                raise InputError(f"{where if number else ''}{error}") from None
             yield extraction
 
     def extract(
@@ -153,5 +153,5 @@ class Spectra:
 
     def __repr__(self) -> str:
         (count, length), steps, times = self.planes["i"].shape, len(self.steps), len(self.steps[0])
-        more = f", {steps} steps" * (steps > 1) + f", {times} exposures" * (times > 1)
+        more = "".join(f", {n} {x}" for n, x in ((steps, "steps"), (times, "exposures")) if n > 1)
         return f"Spectra({name_pixels(count)}, {length} samples{more})"

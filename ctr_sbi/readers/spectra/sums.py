@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,15 @@ class Recipe:
     @property
     def around(self) -> slice:
         return surroundings(self.window, self.lobes)
+
+    def settings(self, *, with_v: bool) -> dict[str, Any]:
+        """Its fields of `Reduced`."""
+        window, lobes = self.window, self.window.axis[self.lobes or slice(None)]
+        centre = None if window.centre is None else round(float(window.centre), 4)
+        samples = int(window.samples.stop - window.samples.start)
+        of_v = {"v_samples": len(lobes), "v_half_width": round(float(np.ptp(lobes)) / 2, 4)}
+        found = {"samples": samples, "centre": centre, "half_width": window.half_width}
+        return found | (of_v | {"lande": round(self.lande, 4)} if with_v else {})
 
 
 def surroundings(window: Window, lobes: slice | None = None) -> slice:

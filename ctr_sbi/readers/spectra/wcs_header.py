@@ -72,7 +72,7 @@ def _has_matrix(cards: Mapping[str, Any], kind: str) -> bool:
 def _spectral(cards: dict[str, Any], header: Mapping[str, Any], number: int) -> None:
     kind, unit = cards[f"CTYPE{number}"], cards.pop(f"CUNIT{number}", None)
     if not STANDARD_SPECTRAL.fullmatch(kind):
-        cards[f"CTYPE{number}"] = "WAVE" + kind[-4:] * kind.endswith(("-LOG", "-TAB"))
+        cards[f"CTYPE{number}"] = "WAVE" + (kind[-4:] if kind.endswith(("-LOG", "-TAB")) else "")
     if unit is None and is_number(header.get("WAVEUNIT")) and kind[:4] in ("WAVE", "AWAV", "LAMB"):
         unit = f"10**{int(float(header['WAVEUNIT']))} m"
     if unit is not None:
@@ -99,7 +99,7 @@ def _sky(
         cards[f"CUNIT{number}"] = _fits_unit(str(unit or usual), kind)
         if len(wanted) == 1:
             # Half a sky has no projection.
-            cards[f"CTYPE{number}"] = "SLIT" + "-TAB" * name.endswith("-TAB")
+            cards[f"CTYPE{number}"] = "SLIT-TAB" if name.endswith("-TAB") else "SLIT"
         elif not re.fullmatch(r"HPL[NT]-[A-Z]{3}", name):
             cards[f"CTYPE{number}"] = "HPLN-TAN" if kind == "x" else "HPLT-TAN"
     if len(wanted) == 2 and not (_has_matrix(cards, "PC") or _has_matrix(cards, "CD")):

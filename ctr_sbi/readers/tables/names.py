@@ -156,4 +156,6 @@ def _find(columns: Sequence[Column], source: str) -> Column:
 
 
 def list_names(columns: Sequence[Column]) -> str:
-    return ", ".join(repr(c.name[:30]) for c in columns[:20]) + (", ..." * (len(columns) > 20))
+    return ", ".join(repr(c.name[:30]) for c in columns[:20]) + (
+        ", ..." if len(columns) > 20 else ""
+    )

@@ -20,6 +20,7 @@ from ctr_sbi.results.plots.style import (
     set_title,
     slit_coordinate,
 )
+from ctr_sbi.support.errors import counted
 
 _MOST_ERROR_BARS, _MOST_MARKS = 2000, 300
 _SCREENED = ("darkorange", "mediumorchid", "limegreen", "gold")
@@ -72,9 +73,7 @@ def _draw_image(figure: SubFigure, extraction: Extraction) -> None:
     if hits := extraction.hits.shape[1]:
         pixel, sample = extraction.hits[:, :_MOST_MARKS]
         place = window.axis[sample.clip(0, len(window.axis) - 1)]
-        axis.plot(
-            place, pixel + 1, "o", mfc="none", mec=ACCENT, label=f"{hits} hit{'s' * (hits > 1)}"
-        )
+        axis.plot(place, pixel + 1, "o", mfc="none", mec=ACCENT, label=counted(hits, "hit"))
     axis.set(xlabel=window.label, ylabel="pixel")
     axis.locator_params(axis="x", nbins=4)
     axis.locator_params(axis="y", integer=True)

@@ -14,7 +14,7 @@ from ctr_sbi.results.plots.regions import PlaneMap, draw_field, label_plane, par
 from ctr_sbi.results.plots.slit_panels import draw_slits
 from ctr_sbi.results.plots.style import ACCENT, BLUE, literal, plot_style, save, set_title
 from ctr_sbi.results.view import View, view_of
-from ctr_sbi.support.gravity import DO_NOT_QUOTE
+from ctr_sbi.support.findings import DO_NOT_QUOTE
 
 _MARGINALS_A_ROW = 5
 # In inches: 180 mm across a page, and 88 mm for one column.
@@ -31,8 +31,9 @@ def save_picture(posterior: Posterior, title: str, path: Path) -> None:
 def result_figure(view: View, title: str) -> Figure:
     count, chains = len(view.names), view.density.chains
     panels = count * (count > 1) + (view.field_column is not None)
-    heights = [5.6] + [1.8 * math.ceil(panels / _MARGINALS_A_ROW)] * bool(panels)
-    heights += [1.7 * math.ceil(count / _MARGINALS_A_ROW)] * (chains is not None)
+    heights = [5.6, 1.8 * math.ceil(panels / _MARGINALS_A_ROW)] if panels else [5.6]
+    if chains is not None:
+        heights.append(1.7 * math.ceil(count / _MARGINALS_A_ROW))
     figure = Figure((10.5, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), 1, False, height_ratios=heights)[:, 0]
     _draw_main(top, view, residuals=True)
@@ -48,9 +49,9 @@ def result_figure(view: View, title: str) -> Figure:
             axis.plot(chains[:6, :, column].T, lw=0.4)
             axis.set(xlabel="MCMC step", ylabel=literal(view.names[column]))
     fit = "fit not checked" if view.p_value is None else f"fit p = {view.p_value:.2g}"
-    heading = f"{title}{f' ({view.line})' * bool(view.line)}: {view.method} posterior, {fit}"
+    heading = f"{title}{f' ({view.line})' if view.line else ''}: {view.method} posterior, {fit}"
     colour = ACCENT if view.verdict == DO_NOT_QUOTE else "black"
-    set_title(figure, heading + f", {view.verdict}" * bool(view.verdict), color=colour)
+    set_title(figure, f"{heading}, {view.verdict}" if view.verdict else heading, color=colour)
     return figure
 
 

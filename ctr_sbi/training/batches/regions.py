@@ -17,7 +17,7 @@ _SAME_SLITS, _OTHER_SLITS = [(1, 2), (3, 4)], [(0, 0), (3, 3), (3, 4)]
 def labelled_regions(
     masks: Tensor, fields: Tensor, first: Tensor, generator: torch.Generator
 ) -> tuple[Regions, RegionLabels]:
-    """For masks (S, M, N) and `fields` (2, S, N). The observations are each slit, then each group."""
+    """For masks (S, M, N) and `fields` (2, S, N). The observations are the slits, then groups."""
     own, sizes = torch.arange(len(first), device=first.device), first.bincount(minlength=len(first))
     leaders, grouped = (sizes > 1).nonzero()[:, 0], (sizes[first] > 1).nonzero()[:, 0]
     whole, alone = first == leaders[:, None], own == own[:, None]
