@@ -9,6 +9,7 @@ from typing import Any
 import ctr_sbi
 from ctr_sbi.cli.common import choose_estimator, chosen_line
 from ctr_sbi.estimators.choice import EXACT, Choice, choose
+from ctr_sbi.estimators.inference import infer_batches, infer_one
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.streams import batches
 from ctr_sbi.observing.slit import BUILT_IN, Slit
@@ -83,9 +84,9 @@ class FileInference:
     def _inferred(self, slits: list[Slit]) -> Posterior:
         choice = self._choice(slits)
         estimator = self.estimator_for(slits[0].line, choice and choice.name)
-        posterior = estimator.infer_jointly(slits, mcmc=self.options["mcmc"])
-        posterior.choice = choice.reason if choice else None
-        return posterior
+        if choice is None:
+            return estimator.infer_jointly(slits, mcmc=self.options["mcmc"])
+        return infer_one(estimator, slits, self.options["mcmc"], choice.reason)
 
     def _read(self, files: Sequence[str]) -> Read:
         try:
@@ -112,9 +113,7 @@ class FileInference:
             if len(kinds) == 1:
                 ((line, choice),) = kinds
                 if (estimator := self.estimator_for(line, choice and choice.name)).batched:
-                    posteriors = list(estimator.infer_many(seen))
-                    for posterior in posteriors:
-                        posterior.choice = choice.reason if choice else None
+                    posteriors = infer_batches(estimator, seen, choice and choice.reason)
                     return dict(zip(map(id, read), posteriors, strict=True))
         return {}
 

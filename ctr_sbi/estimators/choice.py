@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ctr_sbi.estimators.exact.exact_likelihood import ExactLikelihood
+from ctr_sbi.estimators.inference import infer_one
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.neural.trained import load
 from ctr_sbi.observing.fitting import why_too_short
@@ -81,6 +82,4 @@ def infer(slits: Slit | Iterable[Slit], *, prior: PriorChoice = None) -> Posteri
     if not listed or not all(isinstance(slit, Slit) for slit in listed):
         raise InputError("infer takes a Slit, or one or more in a list; see read_slit().")
     choice = choose(listed)
-    posterior = estimator_named(choice.name, prior).infer_jointly(listed)
-    posterior.choice = choice.reason
-    return posterior
+    return infer_one(estimator_named(choice.name, prior), listed, choice=choice.reason)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,18 @@ from ctr_sbi.support.findings import (
 from ctr_sbi.support.notebook import Shown
 
 
+class Making(NamedTuple):
+    """How a posterior came about. `Posterior` describes these under the same names."""
+
+    checkpoint: Mapping[str, Any] | None = None
+    choice: str | None = None
+    analysed: tuple[Slit, ...] = ()
+    channels: tuple[str, ...] = ("q", "u")
+    remarks: Sequence[str] = ()
+    left_out: Mapping[str, int] | None = None
+    without_zeeman: Callable[[], Density] | None = None
+
+
 class Posterior(SentByValue, Shown):
     """A normalized density over the parameters, given the data. Estimators make it.
 
@@ -51,6 +63,8 @@ class Posterior(SentByValue, Shown):
         choice: Why this estimator was chosen, if `ctr_sbi.infer` chose it.
         remarks: Those of its notes that come from the estimator.
         left_out: How many pixels the estimator left out, by reason.
+        without_zeeman: Gives the density without V, if the estimator can use V. The odds then
+            decide whether the field is a limit.
 
     >>> import ctr_sbi
     >>> slit = Slit(mu=[0.2, 0.5, 0.7], q=[-0.3, -0.1, 0.05], u=[0.1, -0.2, 0.0], sigma=0.05)
@@ -68,21 +82,19 @@ class Posterior(SentByValue, Shown):
         method: str,
         warnings: Sequence[str],
         sign_evidence: Callable[[Slit, Density], float | None] | None = None,
+        making: Making | None = None,
     ) -> None:
         self.parameter_names = prior.box.names
         self.slits, self.method = tuple(slits), method
         self.slit = join(slits)
         self.details: dict[str, dict[str, float]] = dict(density.details)
         self.density, self.prior, self.simulator = density, prior, simulator
-        self.checkpoint: Mapping[str, Any] = {}
         self.doubts, self._sign_evidence = list(warnings), sign_evidence
-        self.analysed = self.slits
-        self.channels: tuple[str, ...] = ("q", "u")
-        self.choice: str | None = None
-        self.remarks: list[str] = []
-        self.left_out: dict[str, int] = {}
-        # Set by an estimator that can use V. The odds then decide whether a field is a limit.
-        self.without_zeeman: Callable[[], Density] | None = None
+        making = making or Making()
+        self.checkpoint, self.choice = making.checkpoint or {}, making.choice
+        self.analysed, self.channels = making.analysed or self.slits, making.channels
+        self.remarks, self.left_out = list(making.remarks), dict(making.left_out or {})
+        self.without_zeeman = making.without_zeeman
 
     @property
     def traits(self) -> Traits:

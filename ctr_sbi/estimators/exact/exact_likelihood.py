@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import torch
 
+from ctr_sbi.estimators.admission import combinable
 from ctr_sbi.estimators.exact.cached_table import table_for
 from ctr_sbi.estimators.exact.convolution import TableSurface
 from ctr_sbi.estimators.exact.evidence import log_evidence
 from ctr_sbi.estimators.exact.nodes import TableResolution
 from ctr_sbi.estimators.exact.paper_estimators import Likelihood
+from ctr_sbi.estimators.inference import evidence_for_reversal
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.slit import Slit
@@ -85,7 +87,7 @@ class ExactLikelihood(Estimator):
     @single_precision
     def likelihood(self, slit: Slit) -> Likelihood:
         """The paper's estimators for one slit: the maximum, likelihood ratios and the evidence."""
-        used, warnings = self._usable(*self._combinable([slit]))
+        used, warnings = self._usable(*combinable([slit]))
         warnings += [*self.cautions(used), *self._assumptions(slit)]
         return Likelihood(self.surface(used), self.in_line(slit.line).prior, warnings)
 
@@ -98,7 +100,7 @@ class ExactLikelihood(Estimator):
         return validated.excesses(slit)
 
     def sign_evidence(self, slit: Slit, density: Density) -> float | None:
-        return self._evidence_ratio(slit)
+        return evidence_for_reversal(self, slit)
 
     def log_evidence_near(self, slit: Slit, estimate: GridDensity) -> float:
         """ln of the evidence, quickly where another method's posterior shows the peak."""

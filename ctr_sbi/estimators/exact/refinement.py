@@ -9,7 +9,7 @@ import torch
 
 from ctr_sbi.estimators.exact.exact_likelihood import reference_for
 from ctr_sbi.posterior.densities.density import DrawnDensity
-from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.posterior.posterior import Making, Posterior
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import CAUTION, Finding, reworded
@@ -75,7 +75,13 @@ def refine(
                 "poor for this slit, and its correction is noisy. Use --method exact.",
             )
         )
-    refined = Posterior(
+    making = Making(
+        posterior.checkpoint,
+        posterior.choice,
+        remarks=posterior.remarks,
+        left_out=posterior.left_out,
+    )
+    return Posterior(
         density,
         prior,
         posterior.slits,
@@ -83,7 +89,5 @@ def refine(
         "refined",
         warnings,
         exact.sign_evidence,
+        making,
     )
-    refined.checkpoint, refined.choice = posterior.checkpoint, posterior.choice
-    refined.remarks, refined.left_out = posterior.remarks, posterior.left_out
-    return refined

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctr_sbi.estimators.admission import combinable
+from ctr_sbi.estimators.inference import evidence_for_reversal
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.maps.between_nodes import BlurredSurface, interpolation_errors
 from ctr_sbi.estimators.maps.calibration import CUTS, HOTTEST, MOST_PIXELS, Calibration, calibrate
@@ -87,7 +89,7 @@ class ModelGrid(Estimator):
         vars(self).pop("_in_lines", None)
 
     def infer_jointly(self, slits: Iterable[Slit], *, mcmc: bool = False) -> Posterior:
-        slits, maps = self._combinable(slits), self._maps
+        slits, maps = combinable(slits), self._maps
         widths = {round(slit.psf_fwhm, 5) for slit in slits if slit.psf_fwhm is not None}
         widths |= {round(maps.psf_fwhm, 5)} if self._psf_given else set()
         if len(widths) != 1:
@@ -155,7 +157,7 @@ class ModelGrid(Estimator):
         return self._calibrations[key]
 
     def sign_evidence(self, slit: Slit, density: Density) -> float | None:
-        return self._evidence_ratio(slit)
+        return evidence_for_reversal(self, slit)
 
     def for_report(self) -> "ModelGrid":
         if not self._psf_given:

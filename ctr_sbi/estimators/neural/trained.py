@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctr_sbi.estimators.admission import refuse_line
 from ctr_sbi.estimators.exact.exact_likelihood import (
     ExactLikelihood,
     for_the_coarse_table,
     reference_for,
 )
+from ctr_sbi.estimators.inference import for_sign
 from ctr_sbi.estimators.interface import Estimator, first_line
 from ctr_sbi.estimators.neural import provenance
 from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
@@ -98,7 +100,8 @@ class NeuralEstimator(Estimator):
             trained = [lines[0].name]
         if trained and ANY_LINE not in trained and line.name not in trained:
             known = traits_of(self.simulator).lines
-            self._refuse(line, [x for x in known if x.name in trained] or trained)
+            own = [x for x in known if x.name in trained] or trained
+            refuse_line(self.name, line, own, correlated=self.domain.correlated)
         return super().model_for(line)
 
     def observations(
@@ -139,7 +142,7 @@ class NeuralEstimator(Estimator):
         # A posterior network knows the likelihood only up to a factor that depends on the slit.
         if self._exact is None:
             return density.sign_evidence
-        used = for_the_coarse_table(self._for_sign(slit), self._exact.model_for(slit.line).curve)
+        used = for_the_coarse_table(for_sign(self, slit), self._exact.model_for(slit.line).curve)
         if not self.batched:
             return self._exact.sign_evidence(used, density)
         slits, known = [turned(used), used], used is slit and isinstance(density, GridDensity)
