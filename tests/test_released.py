@@ -29,7 +29,7 @@ def test_every_released_call_still_binds(today, name, old):
     # An argument that was required may have gained a default.
     required = {argument for argument, _, default in old if default is None}
     new = [[n, kind, None if n in required else default] for n, kind, default in new]
-    positional = [each for each in old if each[1] != "KEYWORD_ONLY"]
+    positional = [each for each in old if each[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
     assert new[: len(positional)] == positional
     assert all(each in new for each in old)
     assert all(

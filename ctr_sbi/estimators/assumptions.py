@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from ctr_sbi.observing.fitting import why_too_short
+from ctr_sbi.observing.fitting import is_uneven
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.simulators import Traits
 from ctr_sbi.simulators.physics.line import (
@@ -16,7 +16,8 @@ from ctr_sbi.support.findings import CAUTION, GRAVE, INFO, NOTE, Finding
 
 
 def assumptions(name: str, traits: Traits, slit: Slit, *, needs_psf: bool) -> Iterator[Finding]:
-    if slit.psf_fwhm and traits.exact_likelihood:
+    stated = slit.psf_fwhm or (slit.psf_fwhm == 0 and slit.position is not None)
+    if stated and traits.exact_likelihood:
         yield _ignored_blur(name, slit)
     if slit.psf_fwhm is None and needs_psf:
         text = (
@@ -46,7 +47,7 @@ def _ignored_blur(name: str, slit: Slit) -> Finding:
         f"{name} ignores the PSF width, structure below the pixel and the uncertain atmosphere. "
         "Blur and such structure mimic a stronger field."
     )
-    if why_too_short(slit):
+    if is_uneven(slit):
         return Finding("blur-ignored", CAUTION, text)
     if not is_shipped_transition(slit.line):
         remedy = advice.train_for(slit.line.name, slit.line.critical_field, correlated=True)

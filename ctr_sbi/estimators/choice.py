@@ -8,7 +8,7 @@ from ctr_sbi.estimators.exact.exact_likelihood import ExactLikelihood
 from ctr_sbi.estimators.inference import infer_one
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.neural.trained import load
-from ctr_sbi.observing.fitting import why_too_short
+from ctr_sbi.observing.fitting import MOST_REGIONS, are_regions, is_uneven
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.parameters.prior import PriorChoice
 from ctr_sbi.posterior.posterior import Posterior
@@ -30,17 +30,24 @@ def choose(slits: Sequence[Slit], *, barred_by: str | None = None) -> Choice:
     """`barred_by` is an option that the network for observations does not take."""
     line = slits[0].line
     usual = FOR_INDEPENDENT_PIXELS if line == as_line(None) else EXACT
-    if not any(slit.psf_fwhm for slit in slits):
+    stated = any(slit.psf_fwhm is not None for slit in slits)
+    if not (stated or any(slit.b_los is not None for slit in slits)):
         return _because(usual, "the slit states no PSF, so its pixels are taken as independent")
     if barred_by:
         return _because(usual, f"{FOR_OBSERVATIONS} does not take {barred_by}")
-    if any(slit.position is None for slit in slits):
+    if any(slit.position is None and len(slit) > MOST_REGIONS for slit in slits):
         return _because(usual, f"the slit has no positions, which {FOR_OBSERVATIONS} needs")
     if not line.is_shipped:
         return _because(EXACT, f"{FOR_OBSERVATIONS} does not know your own line or curve")
-    if fault := next(filter(None, map(why_too_short, slits)), None):
-        return _because(EXACT, f"{FOR_OBSERVATIONS} cannot take the slit: {fault}")
-    return _because(FOR_OBSERVATIONS, "the slit states a PSF and has positions")
+    if any(map(is_uneven, slits)):
+        return _because(
+            EXACT, f"{FOR_OBSERVATIONS} cannot take positions that are not evenly spaced"
+        )
+    if all(map(are_regions, slits)):
+        return _because(FOR_OBSERVATIONS, "the pixels are a few averages over regions")
+    return _because(
+        FOR_OBSERVATIONS, f"the slit {'states a PSF' if stated else 'has V'} and has positions"
+    )
 
 
 def _because(name: str, reason: str) -> Choice:
@@ -62,8 +69,8 @@ def _shipped(name: str) -> Estimator:
 def infer(slits: Slit | Iterable[Slit], *, prior: PriorChoice = None) -> Posterior:
     """One posterior for a slit or for several of one Sun, by the estimator that suits them.
 
-    A slit that states a PSF and has positions is an observation, and goes to the network that
-    models structure and blur. Any other is taken as the paper's independent pixels.
+    A slit that states a PSF or has V is an observation, and goes to the network that models
+    structure and blur. Any other is taken as the paper's independent pixels.
 
     Args:
         slits: One slit, or several to infer jointly.

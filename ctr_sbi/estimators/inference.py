@@ -8,12 +8,14 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 
 from ctr_sbi.estimators.admission import check_channels, combinable
 from ctr_sbi.estimators.assumptions import channel_notes
 from ctr_sbi.estimators.streams import batches
 from ctr_sbi.observing.fitting import Fitted
+from ctr_sbi.observing.parts import Part
 from ctr_sbi.observing.slit import Slit, channels_of, join, numbered, turned, without
 from ctr_sbi.posterior.densities.density import Density, GridDensity
 from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
@@ -112,7 +114,7 @@ def _posterior(
     held = dict.fromkeys(name for part in fitted.slits for name in channels_of(part))
     channels = ("q", "u", *(name for name in estimator.channels if name in held))
     left_out = dict(fitted.left_out)
-    if lost := sum(map(len, fitted.slits)) - sum(map(len, parts)):
+    if lost := _beyond_the_model(prepared):
         left_out["lying beyond the model"] = lost
     making = Making(
         getattr(estimator, "metadata", {}),
@@ -139,6 +141,19 @@ def _posterior(
         estimator.sign_evidence,
         making,
     )
+
+
+def usable_parts(prepared: Prepared) -> list[Part]:
+    """The fitted parts, as the density gets them."""
+    pairs = zip(prepared.fitted.parts, prepared.parts, strict=False)
+    return [x if x.slit is used else x.keep(np.isin(x.slit.rows, used.rows)) for x, used in pairs]
+
+
+def _beyond_the_model(prepared: Prepared) -> int:
+    """In pixels as they were read."""
+    if fitted := prepared.fitted.parts:
+        return sum(part.read for part in fitted) - sum(x.read for x in usable_parts(prepared))
+    return sum(map(len, prepared.fitted.slits)) - sum(map(len, prepared.parts))
 
 
 def for_sign(estimator: "Estimator", slit: Slit) -> Slit:

@@ -11,7 +11,7 @@ from ctr_sbi.estimators.admission import models_line, refuse_line, within_model
 from ctr_sbi.estimators.assumptions import assumptions
 from ctr_sbi.estimators.inference import infer_batches, infer_one
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.fitting import Fitted
+from ctr_sbi.observing.fitting import Fitted, are_regions
 from ctr_sbi.observing.setups import distinct_lines, draw_line, draw_pixel_count, draw_setups
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.density import Density, GridDensity
@@ -209,7 +209,10 @@ class Estimator(Shown):
 
     def _assumptions(self, slit: Slit) -> list[str]:
         traits = traits_of(self.simulator)
-        return list(assumptions(self.name, traits, slit, needs_psf=self.domain.correlated))
+        needs_psf = self.domain.correlated and not (
+            self.domain.pixels[0] == 1 and are_regions(slit)
+        )
+        return list(assumptions(self.name, traits, slit, needs_psf=needs_psf))
 
     def _usable(self, slit: Slit) -> tuple[Slit, list[str]]:
         return within_model(slit, traits_of(self.model_for(slit.line)).largest_in(slit.line))

@@ -189,7 +189,7 @@ def join(slits: Sequence[Slit]) -> Slit:
     return from_columns(
         {name: torch.cat([columns[name] for columns in each]) for name in names},
         q_stated=all(slit.q_stated for slit in slits),
-        psf_fwhm=max(slit.psf_fwhm or 0 for slit in slits) or None,
+        psf_fwhm=max((x.psf_fwhm for x in slits if x.psf_fwhm is not None), default=None),
         line=slits[0].line,
         dropped=sum((Counter(slit.dropped) for slit in slits), Counter()),
         notes=numbered([slit.notes for slit in slits]),

@@ -159,8 +159,9 @@ def _channel_statistics(prediction: Prediction) -> dict[str, Tensor]:
         if name == "b_los" and prediction.slit.b_los_sigma is not None:
             noise = prediction.slit.b_los_sigma.float()
             statistics["b_los"] = (values / noise).abs().mean(1).clamp_min(1e-6).log()
-            bends = (values.diff(n=2) / noise[1:-1]).abs().median(1).values.clamp_min(1e-6).log()
-            statistics["b_los_noise"] = bends
+            if len(noise) >= _FEWEST_FOR_NEIGHBOURS:
+                bends = (values.diff(n=2) / noise[1:-1]).abs().median(1).values
+                statistics["b_los_noise"] = bends.clamp_min(1e-6).log()
         elif name != "intensity":
             statistics[f"{name}_level"] = values.mean(1)
             statistics[f"{name}_scatter"] = values.std(1, correction=0).clamp_min(1e-30).log()

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from ctr_sbi.observing.setups import Setups
 from ctr_sbi.observing.slit import Slit, channels_of, runs_in_order
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.simulators import Simulator
+from ctr_sbi.simulators.physics.optics import REGION_SIZES
 from ctr_sbi.simulators.protocol import traits_of
 
 # The budget for the replicates, and the bounds on their number. More find hardly more faults.
@@ -20,6 +23,7 @@ _REPLICATES = (48, 400)
 _MOST_PIXELS = 50_000
 # Correlated slits cost far more to simulate.
 _CORRELATED_REPLICATES, _FOR_A_SECOND_LOOK = (16, 80), 150
+_SIZES = 3
 
 
 class Prediction:
@@ -91,8 +95,26 @@ def replicate(
     setups = Setups(
         mu.float().expand(len(theta), -1), sigma.float().expand(len(theta), -1), instrument
     )
-    found = setups.channels(simulator, theta, generator)
+    if len(slit) == 1 and "pixel_scale" in instrument:
+        found = _of_any_size(setups, simulator, theta, generator)
+    else:
+        found = setups.channels(simulator, theta, generator)
     return {name: values[:, index].float() for name, values in found.items()}
+
+
+def _of_any_size(
+    setups: Setups, simulator: Simulator, theta: Tensor, generator: torch.Generator
+) -> dict[str, Tensor]:
+    """Nobody knows the size of a region, so each replicate has one of a few."""
+    sizes = np.geomspace(*REGION_SIZES, 2 * _SIZES + 1)[1::2].tolist()
+    each = [
+        replace(setups, instrument=setups.instrument | {"pixel_scale": size}).channels(
+            simulator, theta, generator
+        )
+        for size in sizes
+    ]
+    rows = torch.arange(len(theta))
+    return {name: torch.stack([x[name] for x in each])[rows % _SIZES, rows] for name in each[0]}
 
 
 def _in_order(slit: Slit) -> Slit:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ctr_sbi.estimators.choice import choose, infer
+from ctr_sbi.observing.fitting import are_regions
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.readers.columns.slits import read_slit
@@ -81,7 +82,7 @@ def analyse(
     if not names:
         raise InputError("analyse needs one file or more.")
     slits, pictures, truth = _read(names, line, psf_fwhm, options)
-    if any(slit.psf_fwhm is None for slit in slits):
+    if any(slit.psf_fwhm is None and not are_regions(slit) for slit in slits):
         raise InputError(
             "The field depends on the blur, which the files do not state. Give the full width at "
             "half maximum of the point-spread function with --psf-fwhm ARCSEC (psf_fwhm=)."

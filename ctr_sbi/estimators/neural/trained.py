@@ -90,7 +90,7 @@ class NeuralEstimator(Estimator):
     def fitted(self, slits: Sequence[Slit]) -> Fitted:
         if self.most_slits == 1 or self.domain.psf_pixels is None:
             return super().fitted(slits)
-        return into_range(slits, self.domain, self.most_slits)
+        return into_range(slits, self.domain, self.most_slits, self.channels)
 
     def model_for(self, line: Line) -> Simulator | None:
         # The lines that the network has seen, which also holds where the simulator is not loaded.

@@ -1,0 +1,105 @@
+"""Bringing a slit's noise into the range that a network was trained on, and its faults out."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.lattice import on_lattice
+from ctr_sbi.observing.parts import Part
+from ctr_sbi.observing.slit import Slit, columns_of, like, without
+from ctr_sbi.observing.spikes import spikes
+from ctr_sbi.support.findings import INFO, NOTE, Finding
+
+# Up to this share of a slit's pixels may be left out for each kind of fault.
+MOST_FAULTY = 0.1
+TOLERANCE = 1 + 1e-5
+# The quiet pixels of B_LOS are those at this quantile of its noise. A network that was trained on
+# no spread still knows pixels that are so many times quieter or noisier.
+_QUIET, _USUAL_SPREAD = 0.2, 6.0
+_LEAST_INTENSITY_NOISE = 0.03
+
+
+def faulty_pixels(slit: Slit, channels: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+    """The name of each channel, and its spikes."""
+    lattice = on_lattice(slit, ignore_psf=True)
+    places, blur = lattice.index.numpy(), lattice.psf_fwhm / lattice.pixel_scale
+    if "b_los" in channels and slit.b_los is not None and slit.b_los_sigma is not None:
+        yield "B_LOS", spikes(slit.b_los.numpy(), slit.b_los_sigma.numpy(), places, blur)
+    if "intensity" in channels and slit.intensity is not None:
+        light = slit.intensity.numpy() / slit.intensity.numpy().mean()
+        yield (
+            "the intensity",
+            spikes(light, np.full(len(slit), _LEAST_INTENSITY_NOISE), places, blur),
+        )
+
+
+def too_noisy(slit: Slit, domain: Domain) -> np.ndarray:
+    noisy = slit.sigma.numpy() > domain.sigma[1] * TOLERANCE
+    if slit.b_los_sigma is not None and domain.b_los_sigma and not domain.b_los_spread:
+        uneven = slit.b_los_sigma.numpy() > _USUAL_SPREAD * _quiet(slit)
+        noisy |= uneven & (uneven.mean() <= MOST_FAULTY)
+    return noisy
+
+
+def with_trained_noise(part: Part, domain: Domain, number: int, notes: list[str]) -> Part:
+    """Too little noise is made up, which keeps the slit true to the model.
+
+    `number` tells the slits of one observation apart, so that each gets noise of its own.
+    """
+    slit = part.slit
+    floors: list[tuple[str, tuple[str, ...], float, str]] = [
+        ("sigma", ("q", "u"), domain.sigma[0], "%")
+    ]
+    if slit.b_los_sigma is not None and domain.b_los_sigma:
+        (least, most), quiet = domain.b_los_sigma, _quiet(slit)
+        noisiest = quiet * (domain.b_los_spread[1] if domain.b_los_spread else _USUAL_SPREAD)
+        uneven = bool(slit.b_los_sigma.max() > noisiest)
+        if quiet > most * TOLERANCE or (uneven and not domain.b_los_spread):
+            why = (
+                f"is above {most:g} G a pixel" if quiet > most else "varies too much along the slit"
+            )
+            notes.append(Finding("v-unused", INFO, f"B_LOS was not used: its noise {why}."))
+            slit = without(slit, "b_los")
+        else:
+            slit = _with_less_noise(slit, noisiest) if uneven else slit
+            floors.append(("b_los_sigma", ("b_los",), max(least, quiet / _USUAL_SPREAD), "G"))
+    for noise, names, least, unit in floors:
+        if getattr(slit, noise).min() * TOLERANCE < least:
+            text = (
+                f"Noise was added to {'Q/I and U/I' if noise == 'sigma' else 'B_LOS'}, to reach "
+                f"the least that the network knows ({least:.3g} {unit} a pixel)."
+            )
+            notes.append(Finding("noise-added", NOTE, text))
+            slit = _with_more_noise(slit, noise, names, least, number)
+    return replace(part, slit=slit)
+
+
+def _quiet(slit: Slit) -> float:
+    assert slit.b_los_sigma is not None
+    return float(np.sort(slit.b_los_sigma.numpy())[int(_QUIET * len(slit))])
+
+
+def _with_less_noise(slit: Slit, most: float) -> Slit:
+    """A pixel that is so much noisier than the others holds only noise, which can be scaled."""
+    columns = columns_of(slit)
+    factor = (most / columns["b_los_sigma"]).clamp_max(1)
+    return like(slit, columns | {name: factor * columns[name] for name in ("b_los", "b_los_sigma")})
+
+
+def _with_more_noise(
+    slit: Slit, noise: str, names: Sequence[str], least: float, number: int
+) -> Slit:
+    columns = columns_of(slit)
+    place = columns.get("position", slit.mu).argsort().argsort()
+    missing = (least**2 - columns[noise] ** 2).clamp_min(0).sqrt()
+    # Never seeded by the values, or their last digit would move the result.
+    generator = torch.Generator().manual_seed(zlib.crc32(f"{noise} {len(slit)} {number}".encode()))
+    for name, each in zip(
+        names, torch.randn(len(names), len(slit), generator=generator), strict=True
+    ):
+        columns[name] = columns[name] + missing * each[place]
+    return like(slit, columns | {noise: columns[noise].clamp_min(least)})
