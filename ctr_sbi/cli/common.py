@@ -76,7 +76,7 @@ spectra_options = with_options(
         "--select",
         multiple=True,
         metavar="AXIS=INDEX|FIRST:LAST",
-        help="Part of a series or a raster, as time=2:5 or step=0. From 0, both included.",
+        help="Part of the data, as time=2:5, step=0 or slit=0:160. From 0, both included.",
     ),
     geometry_options,
 )

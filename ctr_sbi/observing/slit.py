@@ -15,8 +15,11 @@ from ctr_sbi.support.environment import SentByValue
 from ctr_sbi.support.errors import InputError, name_pixels, name_rows
 from ctr_sbi.support.findings import reworded
 from ctr_sbi.support.notebook import Shown
+from ctr_sbi.support.times import iso_time, mean_time
 
 _COLUMNS = ("mu", "q", "u", "sigma")
+ON_THE_SKY = ("solar_x", "solar_y")
+_PLACES = ("position", *ON_THE_SKY)
 # The channels that every slit may have, with their units.
 BUILT_IN = {"intensity": None, "b_los": "G", "b_los_sigma": "G"}
 
@@ -45,6 +48,9 @@ class Slit(SentByValue, Shown):
         channels: Any further values, one a pixel, by the names that a simulator gives them.
         q_stated: The source stated the direction of positive Q, so it was not assumed.
         reduction: The settings that made it from spectra, for the methods paragraph.
+        solar_x: Helioprojective x of each pixel, in arcsec. Maps and tables use it.
+        solar_y: The same for y. The two go together.
+        time: Of the observation in UTC: ISO text, a datetime or an astropy Time.
 
     >>> len(Slit(mu=[0.3, 0.5], q=[-0.2, 0.1], u=[0.05, 0.0], sigma=0.05))
     2
@@ -70,6 +76,9 @@ class Slit(SentByValue, Shown):
         channels: Mapping[str, Any] | None = None,
         q_stated: bool = False,
         reduction: Reduced | None = None,
+        solar_x: Any = None,
+        solar_y: Any = None,
+        time: Any = None,
     ) -> None:
         columns = {
             "mu": _numbers("mu", mu, ""),
@@ -83,8 +92,11 @@ class Slit(SentByValue, Shown):
         for name in ("sigma", "b_los_sigma"):
             if name in columns and columns[name].ndim == 0:
                 columns[name] = np.full(columns["mu"].shape, columns[name])
-        if position is not None:
-            columns["position"] = _numbers("position", position, "arcsec")
+        if (solar_x is None) != (solar_y is None):
+            raise InputError("solar_x and solar_y go together. Give both in arcsec, or neither.")
+        for name, place in zip(_PLACES, (position, solar_x, solar_y), strict=True):
+            if place is not None:
+                columns[name] = _numbers(name, place, "arcsec")
         _check_shapes(columns)
         self.rows = np.arange(1, len(columns["mu"]) + 1) if rows is None else np.asarray(rows)
         if self.rows.shape != columns["mu"].shape:
@@ -94,7 +106,8 @@ class Slit(SentByValue, Shown):
         tensors = {name: torch.from_numpy(values) for name, values in columns.items()}
         self.mu, self.q, self.u = tensors["mu"], tensors["q"], tensors["u"]
         self.sigma = tensors["sigma"]
-        self.position = tensors.get("position")
+        self.position, self.solar_x, self.solar_y = map(tensors.get, _PLACES)
+        self.time = None if time is None else iso_time(time)
         self.intensity, self.b_los = tensors.get("intensity"), tensors.get("b_los")
         self.b_los_sigma = tensors.get("b_los_sigma")
         self.channels = {name: tensors[name] for name in channels or {}}
@@ -106,7 +119,12 @@ class Slit(SentByValue, Shown):
 
     def __setstate__(self, state: Any) -> None:
         # A slit that an earlier release pickled has no channels.
-        vars(self).update(dict.fromkeys(BUILT_IN), channels={}, q_stated=False, reduction=Reduced())
+        vars(self).update(
+            dict.fromkeys((*BUILT_IN, *ON_THE_SKY, "time")),
+            channels={},
+            q_stated=False,
+            reduction=Reduced(),
+        )
         super().__setstate__(state)
 
     # Else one slit given in place of many would pass as slits of one pixel.
@@ -144,19 +162,30 @@ def channels_of(slit: Slit) -> dict[str, Tensor]:
 
 def columns_of(slit: Slit) -> dict[str, Tensor]:
     placed = {} if slit.position is None else {"position": slit.position}
-    return placed | {name: getattr(slit, name) for name in _COLUMNS} | channels_of(slit)
+    on_the_sky = {} if slit.solar_x is None else {name: getattr(slit, name) for name in ON_THE_SKY}
+    return placed | {x: getattr(slit, x) for x in _COLUMNS} | channels_of(slit) | on_the_sky
 
 
 def from_columns(columns: Mapping[str, Any], **facts: Any) -> Slit:
     """The inverse of `columns_of`. `facts` are the other arguments of Slit."""
-    named = {name: x for name, x in columns.items() if name in (*_COLUMNS, "position", *BUILT_IN)}
+    named = {name: x for name, x in columns.items() if name in (*_COLUMNS, *_PLACES, *BUILT_IN)}
     others = {name: x for name, x in columns.items() if name not in named}
     return Slit(**named, channels=others, **facts)
 
 
 def like(slit: Slit, columns: Mapping[str, Any] | None = None, **changes: Any) -> Slit:
     """The same slit with other columns, or with other values of Slit's further arguments."""
-    kept = ("psf_fwhm", "line", "rows", "dropped", "notes", "warnings", "q_stated", "reduction")
+    kept = (
+        "psf_fwhm",
+        "line",
+        "rows",
+        "dropped",
+        "notes",
+        "warnings",
+        "q_stated",
+        "reduction",
+        "time",
+    )
     facts = {name: getattr(slit, name) for name in kept} | changes
     return from_columns(columns_of(slit) if columns is None else columns, **facts)
 
@@ -191,6 +220,7 @@ def join(slits: Sequence[Slit]) -> Slit:
         q_stated=all(slit.q_stated for slit in slits),
         psf_fwhm=max((x.psf_fwhm for x in slits if x.psf_fwhm is not None), default=None),
         line=slits[0].line,
+        time=mean_time([slit.time for slit in slits]),
         dropped=sum((Counter(slit.dropped) for slit in slits), Counter()),
         notes=numbered([slit.notes for slit in slits]),
         warnings=numbered([slit.warnings for slit in slits]),
@@ -219,7 +249,7 @@ def _channel_columns(built_in: Mapping[str, Any], own: Mapping[str, Any]) -> dic
     if (built_in["b_los"] is None) != (built_in["b_los_sigma"] is None):
         raise InputError("b_los and b_los_sigma go together. Give both in gauss, or neither.")
     for name in own:
-        taken = name in (*_COLUMNS, "position", *BUILT_IN)
+        taken = name in (*_COLUMNS, *_PLACES, *BUILT_IN)
         if taken or not (isinstance(name, str) and name.isidentifier()):
             raise InputError(
                 f"A channel cannot be called {name!r}. Use letters, digits and underscores, and "

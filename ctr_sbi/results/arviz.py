@@ -11,7 +11,7 @@ from ctr_sbi.results.stored import Result
 from ctr_sbi.results.view import named_draws
 from ctr_sbi.support.errors import InputError
 
-_CONSTANT = ("mu", "sigma", "position", "b_los_sigma")
+_CONSTANT = ("mu", "sigma", "position", "b_los_sigma", "solar_x", "solar_y")
 
 
 def to_arviz(posterior: Posterior | Result, draws: int = 4000) -> Any:

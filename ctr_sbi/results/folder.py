@@ -17,7 +17,7 @@ import torch
 from filelock import FileLock
 
 from ctr_sbi.posterior.posterior import Posterior
-from ctr_sbi.results.record import LINE_KEYS, VERDICT_KEYS, strict, table_row
+from ctr_sbi.results.record import LINE_KEYS, PLACE_KEYS, VERDICT_KEYS, strict, table_row
 from ctr_sbi.results.view import named_draws, stored_observation
 from ctr_sbi.support.atomic import identity, write_text
 from ctr_sbi.support.version import __version__
@@ -97,7 +97,7 @@ class ResultFolder:
         with self._turn():
             (path,) = self._claim("results", (".csv",))
             rows = [*self._standing_rows(path), *self._rows]
-            last = ["error", *self._provenance({}), *LINE_KEYS, *VERDICT_KEYS]
+            last = ["error", *self._provenance({}), *LINE_KEYS, *VERDICT_KEYS, *PLACE_KEYS]
             names = [
                 *dict.fromkeys(name for row in rows for name in row if name not in last),
                 *last,

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.summary import is_detected
 from ctr_sbi.simulators import Line
@@ -13,6 +14,7 @@ from ctr_sbi.support.findings import warnings_among
 LINE_KEYS = ("line", "atmosphere", "critical_field")
 # The last columns of a table, after those of the first format.
 VERDICT_KEYS = ("verdict", "field_evidence")
+PLACE_KEYS = ("solar_x", "solar_y", "mu", "mu_low", "mu_high", "time")
 
 
 def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
@@ -30,6 +32,7 @@ def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
             "dropped": dropped.total(),
             "dropped_reasons": dropped,
             "psf_fwhm": slit.psf_fwhm,
+            "place": _place(slit),
             "channels": posterior.channels,
             "choice": posterior.choice,
             "notes": posterior.notes,
@@ -43,6 +46,13 @@ def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
             **posterior.details,
         }
     )
+
+
+def _place(slit: Slit) -> dict[str, Any]:
+    """The mean coordinates in arcsec, the mean and the range of mu, and the mean time."""
+    means = [None if x is None else float(x.mean()) for x in (slit.solar_x, slit.solar_y, slit.mu)]
+    values = (*means, float(slit.mu.min()), float(slit.mu.max()), slit.time)
+    return dict(zip(PLACE_KEYS, values, strict=True))
 
 
 def line_record(line: Line | None) -> dict[str, Any]:
@@ -74,4 +84,5 @@ def table_row(record: Mapping[str, Any]) -> dict[str, Any]:
         row
         | {"warnings": " ".join(record["warnings"])}
         | {key: record[key] for key in LINE_KEYS + VERDICT_KEYS}
+        | record["place"]
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctr_sbi.observing.slit import Slit, columns_of
+from ctr_sbi.observing.slit import ON_THE_SKY, Slit, columns_of
 from ctr_sbi.readers.columns.channels import PREFIX
 from ctr_sbi.readers.columns.statements import packed, statements_of
 from ctr_sbi.readers.columns.units import possible_units
@@ -14,6 +14,7 @@ from ctr_sbi.support.atomic import replacing, write_text
 from ctr_sbi.support.errors import InputError
 
 _UNITS = {"q": "%", "u": "%", "sigma": "%", "b_los": "G", "b_los_sigma": "G"}
+_UNITS |= dict.fromkeys(ON_THE_SKY, "arcsec")
 _FORMATS = {".fits": "fits", ".fit": "fits", ".fts": "fits", ".ecsv": "ascii.ecsv"}
 
 

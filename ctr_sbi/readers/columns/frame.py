@@ -86,7 +86,7 @@ def to_limb_frame(
         return q, u, True
     if (frame := stated_frame(keywords)) is None:
         observer.notes.append(Q_ASSUMED)
-    elif not ("x" in places and "y" in places) or _points(places, rows, observer) is None:
+    elif sky_points(places, rows, observer) is None:
         warnings.append(
             Finding(
                 "frame-unplaced",
@@ -136,7 +136,7 @@ def _turned(
             "--q-reference must be limb, radial, north, west, slit, one of them plus degrees, or "
             f"degrees from the limb, not {reference!r:.60}."
         )
-    points = _points(places, rows, observer) if "x" in places and "y" in places else None
+    points = sky_points(places, rows, observer)
     if name in _FROM_LIMB:
         if points is not None and not degrees.ndim and (turn := _turn(points)) > _NOTABLE_TURN:
             warnings.append(
@@ -162,10 +162,12 @@ def _turned(
     return turned.real, turned.imag
 
 
-def _points(
+def sky_points(
     places: Mapping[str, Column], rows: np.ndarray, observer: Observer
 ) -> np.ndarray | None:
-    """x + iy in arcsec."""
+    """x + iy in arcsec, if all are known."""
+    if not ("x" in places and "y" in places):
+        return None
     try:
         x, y = (in_arcsec(places[role], observer) for role in "xy")
         points = (x + 1j * y)[rows - 1]

@@ -4,7 +4,7 @@ import datetime
 import functools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,7 +32,9 @@ _DATE_FORMS = (
     "%d %B %Y",
     "%d/%m/%y",
 )
-_CLOCK = re.compile(r"[T_ ]+(\d{1,2}):?(\d\d)(?::?\d\d(?:\.\d*)?)?(?:[_ ]?[A-Z]{1,3}|[+-][\d:]+)?$")
+_CLOCK = re.compile(
+    r"[T_ ]+(\d{1,2}):?(\d\d)(?::?(\d\d(?:\.\d*)?))?(?:[_ ]?[A-Z]{1,3}|[+-][\d:]+)?$"
+)
 # The radius of the chromosphere's limb exceeds the nominal one by less than this.
 _AGREEMENT = 0.02
 
@@ -116,7 +118,9 @@ class Observer:
             raise InputError(
                 f"The date {moment:%Y-%m-%d} is outside 1900 to 2100. Give --solar-radius."
             )
-        return _radius_at(moment.replace(minute=0)), f"from the Earth on {moment:%Y-%m-%d}"
+        return _radius_at(
+            moment.replace(minute=0, second=0, microsecond=0)
+        ), f"from the Earth on {moment:%Y-%m-%d}"
 
 
 @functools.lru_cache(8)
@@ -127,12 +131,19 @@ def _radius_at(moment: datetime.datetime) -> float:
     return _apparent(coordinates.get_sun(time.Time(moment, scale="tt")).distance.to_value("km"))
 
 
+def stated_moment(
+    keywords: Mapping[str, Any], first: Sequence[str] = ()
+) -> datetime.datetime | None:
+    """The header's time. The `first` keywords come before the usual ones."""
+    return next(
+        filter(None, (_moment(keywords.get(key) or "") for key in (*first, *_DATE_KEYS))), None
+    )
+
+
 def stated_time(keywords: Mapping[str, Any]) -> str:
     """Text that sorts as the header's time does; empty if it states none."""
-    for key in _DATE_KEYS:
-        if moment := _moment(keywords.get(key) or ""):
-            return f"{moment:%Y-%m-%dT%H:%M} {keywords[key]}"
-    return ""
+    moment = stated_moment(keywords)
+    return moment.isoformat(timespec="microseconds") if moment else ""
 
 
 def _number(value: Any, unit: str, factor: float = 1) -> float:
@@ -158,7 +169,7 @@ def _checked(radius: float, what: str, written: Any) -> float:
 
 
 def _moment(date: Any) -> datetime.datetime | None:
-    """To the minute, so that a leap second needs no thought."""
+    """A leap second counts as the next minute's first."""
     text = str(getattr(date, "isot", date)).strip(" '").upper()
     clock = _CLOCK.search(text, 8)
     day = text[: clock.start()] if clock else text
@@ -167,7 +178,7 @@ def _moment(date: Any) -> datetime.datetime | None:
             moment = datetime.datetime.strptime(day, form)
         except ValueError:
             continue
-        hours, minutes = map(int, clock.groups()) if clock else (0, 0)
+        hours, minutes, seconds = map(float, clock.groups(0)) if clock else (0, 0, 0)
         if moment.year > 1000:
-            return moment + datetime.timedelta(hours=hours, minutes=minutes)
+            return moment + datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
     return None

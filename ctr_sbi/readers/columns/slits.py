@@ -10,9 +10,9 @@ import numpy as np
 from ctr_sbi.observing.slit import Slit, from_columns
 from ctr_sbi.readers.columns import geometry, statements, units
 from ctr_sbi.readers.columns.channels import channel_columns
-from ctr_sbi.readers.columns.frame import to_limb_frame
+from ctr_sbi.readers.columns.frame import sky_points, to_limb_frame
 from ctr_sbi.readers.columns.missing import Pixels, masked
-from ctr_sbi.readers.columns.observer import Observer
+from ctr_sbi.readers.columns.observer import Observer, stated_moment
 from ctr_sbi.readers.columns.positions import positions
 from ctr_sbi.readers.tables.formats import read_table
 from ctr_sbi.readers.tables.names import ColumnChoice, assign_roles, list_names, parse_choice
@@ -116,6 +116,8 @@ def read_slit(
                 {"mu": mu[lit][whole], "q": q, "u": u, "sigma": noise, "position": position}
                 | {name: column[whole] for name, column in further.items()},
                 q_stated=stated,
+                time=stated_moment(table.keywords, ["DATE-AVG"]),
+                **_on_the_sky(roles, rows, observer, placed="x" in pixels.columns),
                 reduction=replace(statements.stated_reduction(table.keywords), **settings),
                 psf_fwhm=table.keywords.get("PSF_FWHM") if psf_fwhm is None else psf_fwhm,
                 line=line,
@@ -128,6 +130,15 @@ def read_slit(
         if isinstance(source, str | os.PathLike):
             raise InputError(f"{source}: {error}") from None
         raise
+
+
+def _on_the_sky(
+    roles: dict[str, Column], rows: np.ndarray, observer: Observer, *, placed: bool
+) -> dict[str, np.ndarray]:
+    """Beside a column of mu, a bare x and y may count pixels, so they need a unit or a full name."""
+    stated = all(x in roles and (roles[x].unit or len(roles[x].name) > 1) for x in "xy")
+    points = sky_points(roles, rows, replace(observer, notes=[])) if placed or stated else None
+    return {} if points is None else {"solar_x": points.real, "solar_y": points.imag}
 
 
 def _needed(table: RawTable, roles: dict[str, Column], sigma: float | None) -> dict[str, Column]:

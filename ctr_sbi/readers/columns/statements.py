@@ -37,6 +37,8 @@ def statements_of(slit: Slit) -> Iterator[tuple[str, object]]:
         yield "curve_q", " ".join(map(repr, line.curve.q.tolist()))
     if slit.psf_fwhm is not None:
         yield "psf_fwhm", slit.psf_fwhm
+    if slit.time is not None:
+        yield "date-avg", slit.time
     if slit.q_stated:
         yield ALREADY_TURNED.lower(), "limb"
     yield from (

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.readers.spectra.axes import Axes, AxisChoice, find_axes
+from ctr_sbi.readers.spectra.axes import Axes, AxisChoice, chosen_range, find_axes
 from ctr_sbi.readers.spectra.roles import STOKES, error_power, listed, role_of_array, spread_to
 from ctr_sbi.readers.spectra.scale import Scale
 from ctr_sbi.readers.spectra.storage import NamedArray, Plane
@@ -27,6 +27,7 @@ class Exposure:
     Attributes:
         planes: i, q, u and perhaps v; and where the file has them sigma_q, mask_q and the like.
         faults: Why the header gave no "scale" or no "places". They matter only if those are needed.
+        time: In UTC, where the header tells it.
     """
 
     planes: Mapping[str, Plane]
@@ -37,6 +38,19 @@ class Exposure:
     warnings: Sequence[str]
     has_stokes_axis: bool
     faults: Mapping[str, str]
+    time: str | None = None
+
+    def cut_to(self, pixels: range) -> "Exposure":
+        """Only these pixels along the slit."""
+        part, scale = slice(pixels.start, pixels.stop), self.scale
+        if scale and scale.drift is not None and len(scale.drift) > 1:
+            scale = replace(scale, drift=scale.drift[part])
+        return replace(
+            self,
+            planes={role: replace(plane, pixels=pixels) for role, plane in self.planes.items()},
+            places={role: replace(x, values=x.values[part]) for role, x in self.places.items()},
+            scale=scale,
+        )
 
 
 def by_role(arrays: list[NamedArray]) -> Found:
@@ -91,11 +105,16 @@ def assemble(
         has_axis = world.axis_of("stokes") is not None
         steps.append(
             [
-                Exposure(_at(planes, fixed), scale, places, *facts, has_axis, faults)
+                Exposure(
+                    _at(planes, fixed), scale, places, *facts, has_axis, faults, world.time(fixed)
+                )
                 for fixed in times
             ]
         )
-    return steps
+    if axes.pixels is None:
+        return steps
+    pixels = chosen_range("slit", axes.pixels, planes["i"].shape[0])
+    return [[exposure.cut_to(pixels) for exposure in step] for step in steps]
 
 
 def _combinations(indices: Mapping[int, Iterable[int]]) -> list[dict[int, int]]:

@@ -17,7 +17,8 @@ AxisChoice = Mapping[int | str, Any] | Sequence[str] | None
 class Axes:
     """`stokes` maps i, q, u and v to their places on `stokes_axis`; `fixed` holds the selection.
 
-    `raster` and `series` hold the chosen indices on the axes of steps and of exposures.
+    `raster` and `series` hold the chosen indices on the axes of steps and of exposures, and
+    `pixels` the user's choice along the slit, as `chosen_range` takes it.
     """
 
     spectral: int
@@ -29,6 +30,7 @@ class Axes:
     series: dict[int, range]
     notes: list[str]
     warnings: list[str]
+    pixels: Any
 
 
 def find_axes(
@@ -48,15 +50,21 @@ def find_axes(
         with_stokes: Whether one axis runs over the Stokes parameters.
         samples: The number of wavelengths, where the file lists them.
         names: The user's name for each axis.
-        select: The user's index, or range of them, on each axis that is neither of the three.
+        select: The user's index, or range of them, on any axis but Stokes and the spectrum.
     """
     listed = _names(names, shape)
-    chosen, notes, warnings = _selection(select, shape, world, listed), list[str](), list[str]()
-    fixed = {axis: some[0] for axis, some in chosen.items() if len(some) == 1}
+    asked, notes, warnings = selections(select), list[str](), list[str]()
+    pixels = asked.pop("slit", None)
+    chosen = _selection(asked, shape, world, listed)
+    fixed = {
+        axis: some[0]
+        for axis, some in chosen.items()
+        if len(some) == 1 and axis != _place("slit", listed)
+    }
     known = {role: _place(role, listed) if listed else world.axis_of(role) for role in _ROLES}
     on_the_sky = [] if listed else [world.axis_of(kind) for kind in "xy"]
     times = [_place("time", listed) if listed else world.axis_of("time")]
-    if chosen.keys() & set(known.values()):
+    if chosen.keys() & {known["wavelength"], known["stokes"]}:
         raise InputError("--select names the axis of the wavelengths or of Stokes. Choose another.")
 
     def free() -> list[int]:
@@ -85,9 +93,7 @@ def find_axes(
         raise InputError(f"There are {samples} wavelengths for {shape[spectral]} samples. {_HOW}")
     spatial = [n for n in free() if n in on_the_sky]
     times += [n for n in spatial if len(spatial) > 1 and world.stands_still(n)]
-    others = [
-        n for n in free() if n not in (*times, *chosen) and not (listed and listed[n] in _STEPS)
-    ]
+    others = [n for n in free() if n not in times and not (listed and listed[n] in _STEPS)]
     if known["slit"] is None and len(others) == 1:
         known["slit"] = others[0]
     elif known["slit"] is None and len(sky := [n for n in others if n in spatial]) == 2:
@@ -96,6 +102,10 @@ def find_axes(
         notes.append(
             f"The axis {world.type_of(along)} was taken to run along the slit; see --axes."
         )
+    if (some := chosen.pop(known["slit"], None)) is not None:  # type: ignore[arg-type]
+        if pixels is not None:
+            raise InputError("--select names the axis along the slit twice. Keep one.")
+        pixels = (some[0], some[-1])
     steps = [
         n for n in free() if n not in times and (n in spatial or (listed and listed[n] in _STEPS))
     ]
@@ -114,7 +124,7 @@ def find_axes(
     stokes_axis = known.get("stokes") if with_stokes else None
     stokes = {} if stokes_axis is None else stokes_places(stokes_axis, shape, world)
     return Axes(
-        spectral, known["slit"], stokes_axis, stokes, fixed, raster, series, notes, warnings
+        spectral, known["slit"], stokes_axis, stokes, fixed, raster, series, notes, warnings, pixels
     )
 
 
@@ -166,10 +176,10 @@ def chosen_range(name: str, index: Any, length: int) -> range:
 
 
 def _selection(
-    select: AxisChoice, shape: tuple[int, ...], world: World, listed: list[str]
+    asked: Mapping[str, Any], shape: tuple[int, ...], world: World, listed: list[str]
 ) -> dict[int, range]:
     chosen = {}
-    for name, index in selections(select).items():
+    for name, index in asked.items():
         axes = [
             axis
             for axis in range(len(shape))

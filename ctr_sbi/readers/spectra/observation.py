@@ -62,7 +62,7 @@ def read_spectra(
             neither the header nor the lengths tell. Further names are raster and time.
         select: An index or a range on further axes, as {"time": 3} or {"time": "2:5"}, which
             includes both ends. An axis goes by its CTYPE or by its number in the array, and the
-            files of a list by "time" and "step". All numbers count from 0.
+            files of a list by "time" and "step". "slit" chooses pixels. All numbers count from 0.
 
     Returns:
         The spectra. `to_slit` gives their line-centre values, and `to_slits` those of a raster.
@@ -86,6 +86,8 @@ def read_spectra(
     if len(names := {file.source.name for file in files}) > 1:
         raise InputError(f"The files come from {' and from '.join(sorted(names))}. Give one kind.")
     chosen = selections(select)
+    if "raster" in chosen and "raster" not in str(axes).lower():
+        chosen["step"] = chosen.pop("raster")
     across = {
         key: chosen.pop(key)
         for key in ("time", "step")

@@ -96,7 +96,7 @@ def mu_from_visible_limb(
 def bin_pixels(
     sums: Mapping[str, np.ndarray],
     mu: np.ndarray,
-    position: np.ndarray | None,
+    places: Mapping[str, np.ndarray],
     screened: Mapping[str, np.ndarray],
     size: int,
 ) -> Binned:
@@ -134,7 +134,7 @@ def bin_pixels(
         "u": summed(sums["u"]) / intensity,
         "sigma": np.sqrt(summed(sums["variance"])) / intensity,
         # The middle of the whole bin, so that the places stay evenly spaced.
-        "position": None if position is None else position[:whole].reshape(-1, size).mean(1)[kept],
+        **{name: x[:whole].reshape(-1, size).mean(1)[kept] for name, x in places.items()},
         "rows": np.flatnonzero(kept) + 1,
         "intensity": summed(sums["core"]) / pixels,
     }

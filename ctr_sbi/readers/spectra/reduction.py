@@ -10,7 +10,7 @@ import numpy as np
 from ctr_sbi.observing.reduced import Reduced
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.readers.columns import geometry
-from ctr_sbi.readers.columns.frame import to_limb_frame
+from ctr_sbi.readers.columns.frame import sky_points, to_limb_frame
 from ctr_sbi.readers.columns.observer import Observer
 from ctr_sbi.readers.columns.positions import positions
 from ctr_sbi.readers.spectra import screening
@@ -24,6 +24,7 @@ from ctr_sbi.readers.tables.raw_table import check_pixels
 from ctr_sbi.simulators.physics.line import LINES, Line, is_shipped_transition
 from ctr_sbi.support.errors import InputError, counted, name_pixels, positive
 from ctr_sbi.support.findings import CAUTION, INFO, Finding
+from ctr_sbi.support.times import mean_time
 
 # In percent. Scattering alone gives less than 12.
 _MOST_POLARIZED = 30
@@ -102,7 +103,10 @@ class Reduction:
         if recipe.lobes is not None:
             lit = np.isfinite(mu + found["i"]) & ~np.any(list(screened.values()), 0)
             self._settle_v(found, lit, recipe, notes, warnings)
-        binned = bin_pixels(found, mu, position, screened, options["bin"])
+        places = {} if position is None else {"position": position}
+        if (points := sky_points(first.places, rows, replace(observer, notes=[]))) is not None:
+            places |= {"solar_x": points.real, "solar_y": points.imag}
+        binned = bin_pixels(found, mu, places, screened, options["bin"])
         columns: dict[str, Any] = binned.columns | ({"sigma": sigma} if sigma else {})
         if options["bin"] > 1:
             notes.append(f"Pixels were joined in bins of {options['bin']}.")
@@ -123,6 +127,7 @@ class Reduction:
                 "and that the planes are Stokes parameters and not steps or exposures of I."
             )
         facts = {"psf_fwhm": options["psf_fwhm"], "line": self.line, "q_stated": stated}
+        facts["time"] = mean_time([each.time for each in exposures])
         facts["reduction"] = Reduced(
             **recipe.settings(with_v="b_los" in columns),
             **observer.settings(),

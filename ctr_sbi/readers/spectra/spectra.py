@@ -68,6 +68,15 @@ class Spectra:
         """A slit for each step of a raster, in one pass. The arguments are `extract`'s."""
         return [each.slit for each in self.extract_steps(line, **options)]
 
+    def in_time(self, most: int | None = None) -> "Spectra":
+        """With each exposure as a step of its own, or summed into `most` runs for each place."""
+        runs = [
+            [step[n] for n in run]
+            for step in self.steps
+            for run in np.array_split(np.arange(len(step)), min(most or len(step), len(step)))
+        ]
+        return Spectra(runs, self.instrument)
+
     def extract_steps(self, line: Line | str | None = None, **options: Any) -> Iterator[Extraction]:
         """`extract` for each step of a raster in turn."""
         given = inspect.signature(self.extract).bind(**options)

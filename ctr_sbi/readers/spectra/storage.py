@@ -140,6 +140,7 @@ class Plane:
         spatial: The axis of the pixels, if each array has several.
         fixed: The index on other axes; 0 where it is not given.
         power: What turns the stored values into standard deviations, for variances.
+        pixels: Those that were chosen, if not all.
     """
 
     arrays: Sequence[NamedArray]
@@ -147,15 +148,18 @@ class Plane:
     spatial: int | None
     fixed: Mapping[int, int]
     power: float = 1
+    pixels: range | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         shape = self.arrays[0].shape
         pixels = len(self.arrays) if self.spatial is None else shape[self.spatial]
-        return pixels, shape[self.spectral]
+        return pixels if self.pixels is None else len(self.pixels), shape[self.spectral]
 
     def read(self, pixels: slice, samples: slice) -> np.ndarray:
         """(pixels, samples) in double precision."""
+        if self.pixels is not None:
+            pixels = slice(self.pixels[pixels].start, self.pixels[pixels].stop)
         places = (self.fixed.get(axis, 0) for axis in range(len(self.arrays[0].shape)))
         index = [slice(place, place + 1) for place in places]
         index[self.spectral] = samples

@@ -4,6 +4,7 @@ Axes are numbered as in the numpy array, which is the reverse of the header's or
 the sky and Stokes are interpreted apart, so that a fault in one leaves the others usable.
 """
 
+import datetime
 import re
 import warnings
 from collections.abc import Mapping
@@ -11,11 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.readers.columns.observer import stated_moment
+from ctr_sbi.readers.columns.quantities import conversion
 from ctr_sbi.readers.spectra.scale import Scale
 from ctr_sbi.readers.spectra.storage import NamedArray
 from ctr_sbi.readers.spectra.wcs_header import STANDARD_SPECTRAL, is_number, standard_cards
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.times import iso_time
 
 _KINDS = {
     "wavelength": r"WAVE.*|AWAV.*|LAMBDA|FREQ.*|" + STANDARD_SPECTRAL.pattern,
@@ -109,6 +113,22 @@ class World:
             points = np.stack(list(found.values()))
             found = {"position": np.linalg.norm(points - points[:, :1], axis=0)}
         return {name: Column(name, values, "arcsec") for name, values in found.items()}
+
+    def time(self, fixed: Mapping[int, int]) -> str | None:
+        """Of the exposure at these indices. None if the header leaves it open."""
+        if (number := self._numbers.get("time")) is None:
+            moment = stated_moment(self._header, ["DATE-AVG"])
+            return moment and iso_time(moment)
+        start, unit = stated_moment(self._header, ["DATEREF"]), self._header.get(f"CUNIT{number}")
+        try:
+            (values,), _ = self._along(("time",), None, fixed)
+            seconds = float(values[0]) * conversion(unit or "s", "s", "the time")
+            known = start and self.has_scale("time")
+            return (
+                iso_time(start + datetime.timedelta(seconds=seconds)) if start and known else None
+            )
+        except (InputError, OverflowError, ValueError):
+            return None
 
     def stands_still(self, axis: int) -> bool:
         """Whether a spatial axis has a step of zero, and so counts exposures of one place."""
