@@ -10,6 +10,7 @@ from .estimators.interface import Estimator as Estimator
 from .estimators.maps.model_grid import ModelGrid as ModelGrid
 from .estimators.neural.networks.network import Network as Network
 from .estimators.neural.trained import load as load
+from .estimators.regions import infer_regions as infer_regions
 from .estimators.sbi_objects import sbi_posterior as sbi_posterior
 from .estimators.sbi_objects import sbi_potential as sbi_potential
 from .observing.slit import Slit as Slit
@@ -21,6 +22,7 @@ from .readers.columns.slits import read_slit as read_slit
 from .readers.spectra.observation import read_spectra as read_spectra
 from .results.analysis import analyse as analyse
 from .results.arviz import to_arviz as to_arviz
+from .results.field_map import map_field as map_field
 from .results.plots.anything import plot as plot
 from .results.slit_table import write_slit as write_slit
 from .results.stored import read_result as read_result

@@ -129,6 +129,8 @@ def _posterior(
         functools.partial(_without_zeeman, estimator, parts)
         if "b_los" in estimator.channels
         else None,
+        functools.partial(estimator._differences, parts, [part.source for part in fitted.parts]),
+        fitted,
     )
     model = estimator.model_for(slits[0].line)
     return Posterior(

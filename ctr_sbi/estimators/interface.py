@@ -214,6 +214,9 @@ class Estimator(Shown):
         )
         return list(assumptions(self.name, traits, slit, needs_psf=needs_psf))
 
+    def _differences(self, slits: Sequence[Slit], numbers: Sequence[int]) -> list[str]:
+        return []
+
     def _usable(self, slit: Slit) -> tuple[Slit, list[str]]:
         return within_model(slit, traits_of(self.model_for(slit.line)).largest_in(slit.line))
 

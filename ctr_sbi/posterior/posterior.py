@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctr_sbi.observing.fitting import Fitted
 from ctr_sbi.observing.slit import Slit, join
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.fit import Fit, check_fit, with_agreement
@@ -31,7 +32,11 @@ from ctr_sbi.support.notebook import Shown
 
 
 class Making(NamedTuple):
-    """How a posterior came about. `Posterior` describes these under the same names."""
+    """How a posterior came about. `Posterior` describes most of these under the same names.
+
+    `differences` says where its field is not the same everywhere, and `fitted` what was done to
+    its slits.
+    """
 
     checkpoint: Mapping[str, Any] | None = None
     choice: str | None = None
@@ -40,6 +45,8 @@ class Making(NamedTuple):
     remarks: Sequence[str] = ()
     left_out: Mapping[str, int] | None = None
     without_zeeman: Callable[[], Density] | None = None
+    differences: Callable[[], list[str]] = list
+    fitted: Fitted | None = None
 
 
 class Posterior(SentByValue, Shown):
@@ -62,6 +69,7 @@ class Posterior(SentByValue, Shown):
         channels: What it used of them: q, u, and perhaps intensity, b_los or a user's own.
         choice: Why this estimator was chosen, if `ctr_sbi.infer` chose it.
         remarks: Those of its notes that come from the estimator.
+        making: All that its estimator knew of it.
         left_out: How many pixels the estimator left out, by reason.
         without_zeeman: Gives the density without V, if the estimator can use V. The odds then
             decide whether the field is a limit.
@@ -90,7 +98,7 @@ class Posterior(SentByValue, Shown):
         self.details: dict[str, dict[str, float]] = dict(density.details)
         self.density, self.prior, self.simulator = density, prior, simulator
         self.doubts, self._sign_evidence = list(warnings), sign_evidence
-        making = making or Making()
+        self.making = making = making or Making()
         self.checkpoint, self.choice = making.checkpoint or {}, making.choice
         self.analysed, self.channels = making.analysed or self.slits, making.channels
         self.remarks, self.left_out = list(making.remarks), dict(making.left_out or {})
@@ -181,7 +189,7 @@ class Posterior(SentByValue, Shown):
         return [
             *as_findings(self.slit.warnings, "reading", CAUTION),
             *as_findings(self.doubts, "estimator", CAUTION),
-            *as_findings(self._summary[1], "model", CAUTION),
+            *as_findings([*self._summary[1], *self._differences], "model", CAUTION),
             *as_findings(self.slit.notes, "reading", NOTE),
             *([] if self.slit.q_stated else [Q_ASSUMED]),
             *as_findings(self.remarks, "estimator", NOTE),
@@ -222,6 +230,10 @@ class Posterior(SentByValue, Shown):
         undetected = bool(self.without_zeeman) and is_detected(self.field_evidence) is False
         with torch.no_grad():
             return summarize(self.density, self.prior, self.traits, self.analysed, undetected)
+
+    @functools.cached_property
+    def _differences(self) -> list[str]:
+        return self.making.differences()
 
     def shown(self) -> tuple[str, list[list[str]], list[str]]:
         line, warnings = f", {self.line}" if self.line else "", warnings_among(self.findings)

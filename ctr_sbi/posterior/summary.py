@@ -124,6 +124,12 @@ def summarize(
     return summary, [*warnings, *(traits.cautions(summary) if traits.cautions else ())]
 
 
+def field_summary(density: Density, prior: Prior, line: Line) -> dict[str, Any]:
+    """The row field_gauss, for a density of b alone."""
+    undetected = not is_detected(field_evidence(density, prior, Traits()))
+    return _field(_Marginal(density, prior.box, 0), line, undetected)[0]
+
+
 def _mean_over_slits(
     value: float, convert: Callable[[float, Slit], float], slits: Sequence[Slit]
 ) -> float:

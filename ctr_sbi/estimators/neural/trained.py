@@ -20,8 +20,9 @@ from ctr_sbi.estimators.neural import provenance
 from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.estimators.neural.crowding import crowding
 from ctr_sbi.estimators.neural.networks.kinds import build_network
-from ctr_sbi.estimators.neural.networks.mixture_npe import ANY_LINE
+from ctr_sbi.estimators.neural.networks.mixture_npe import ANY_LINE, MixtureNPE
 from ctr_sbi.estimators.neural.networks.network import Network
+from ctr_sbi.estimators.neural.parts_of_field import differences
 from ctr_sbi.observing.campaigns import draw_length, simulate_groups
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.fitting import Fitted, into_range
@@ -83,6 +84,15 @@ class NeuralEstimator(Estimator):
 
     def joint_density(self, slits: Sequence[Slit]) -> Density:
         return self._under_prior(self._network.joint_density(slits))
+
+    @property
+    def _region_network(self) -> MixtureNPE | None:
+        """Its network, if that gives the field of regions."""
+        network = self._network
+        return network if isinstance(network, MixtureNPE) and network.regions else None
+
+    def _differences(self, slits: Sequence[Slit], numbers: Sequence[int]) -> list[str]:
+        return differences(self._region_network, slits, numbers) if self._region_network else []
 
     def _under_prior(self, density: Density) -> Density:
         return ReweightedDensity(density, self.prior) if self._reweights else density

@@ -135,7 +135,7 @@ def read_slit(
 def _on_the_sky(
     roles: dict[str, Column], rows: np.ndarray, observer: Observer, *, placed: bool
 ) -> dict[str, np.ndarray]:
-    """Beside a column of mu, a bare x and y may count pixels, so they need a unit or a full name."""
+    """Beside a column of mu, a bare x and y may count pixels, so they need a unit or more name."""
     stated = all(x in roles and (roles[x].unit or len(roles[x].name) > 1) for x in "xy")
     points = sky_points(roles, rows, replace(observer, notes=[])) if placed or stated else None
     return {} if points is None else {"solar_x": points.real, "solar_y": points.imag}

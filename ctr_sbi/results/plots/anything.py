@@ -11,8 +11,10 @@ from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.readers.spectra.reduction import Extraction
 from ctr_sbi.readers.spectra.spectra import Spectra
+from ctr_sbi.results.field_map import FieldMap
 from ctr_sbi.results.plots.comparison import comparison_figure
 from ctr_sbi.results.plots.extraction import draw_slit, extraction_figure, spectra_figure
+from ctr_sbi.results.plots.field_map import map_figure
 from ctr_sbi.results.plots.inference import result_figure
 from ctr_sbi.results.plots.style import panels, plot_style, set_title
 from ctr_sbi.results.stored import Result
@@ -32,9 +34,9 @@ def plot(*things: Any, title: str | None = None) -> Figure:
     """Draw a posterior, several to compare, a slit or spectra. pyplot and its style are untouched.
 
     Args:
-        things: A `Posterior` or a saved result, a `Slit`, spectra or their `extract`; or several
-            posteriors, also as a list or as a mapping from their labels. Those of different
-            lines are compared in gauss.
+        things: A `Posterior` or a saved result, a map, a `Slit`, spectra or their `extract`; or
+            several posteriors, also as a list or as a mapping from their labels. Those of
+            different lines are compared in gauss.
         title: Above the picture.
 
     Returns:
@@ -56,6 +58,8 @@ def _figure(thing: Any, title: str | None) -> Figure:
     match thing:
         case Posterior() | Result():
             return result_figure(_view(thing), title or "Slit")
+        case FieldMap():
+            return map_figure(thing, title)
         case Extraction():
             return extraction_figure(thing, title or "Spectra")
         case Spectra():
@@ -82,7 +86,7 @@ def _comparable(given: Any) -> dict[str, View]:
         and listed
         and all(isinstance(p, Posterior | Result) for p in listed)
     ):
-        raise InputError("plot takes a Posterior or several, a Slit, or spectra.")
+        raise InputError("plot takes a Posterior or several, a map, a Slit, or spectra.")
     views = list(map(_view, listed))
     if len({(view.names[:2], view.field_column) for view in views}) > 1 or len(views[0].names) < 2:
         raise InputError("Posteriors to compare need the same first two parameters.")

@@ -1,0 +1,192 @@
+"""The mean field in cells: a profile along a slit, a map over a raster, a curve in time."""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctr_sbi.estimators.neural.parts_of_field import difference, region_fields
+from ctr_sbi.estimators.regions import Checkpoint, InParts
+from ctr_sbi.observing.lattice import on_lattice
+from ctr_sbi.observing.parts import Part
+from ctr_sbi.observing.slit import Slit
+from ctr_sbi.results.cells import ENDS, Cell, Layout, layout_of
+from ctr_sbi.support.advice import FOR_OBSERVATIONS
+from ctr_sbi.support.atomic import replacing
+from ctr_sbi.support.errors import InputError, counted, positive
+from ctr_sbi.support.findings import Finding, gravest_first, warnings_among
+from ctr_sbi.support.progress import progress
+
+# By default a slit has so many cells, unless they would have fewer pixels or PSF widths than this.
+_USUAL_CELLS, _LEAST_PIXELS, _LEAST_PSF_WIDTHS = 8, 16, 4
+_SLITS_FOR_A_BAR = 48
+_UNITS = dict.fromkeys(("position", "solar_x", "solar_y"), "arcsec") | dict.fromkeys(ENDS, "G")
+
+
+class FieldMap(InParts):
+    """What `map_field` returns.
+
+    Attributes:
+        width: Of a cell in arcsec, after rounding to whole pixels.
+        cells: Each with its place and its field.
+        layout: Whether it is a profile, a raster or a series, and its grid.
+        differences: The finding, if any, that neighbouring slits or their cells clearly differ.
+    """
+
+    def __init__(self, slits: Slit | Iterable[Slit], width: Any, checkpoint: Checkpoint) -> None:
+        super().__init__(slits, checkpoint)
+        self.width, start = _grid(self.slits, positive("The width of a cell", width))
+        length = max(float(_position(slit).max()) for slit in self.slits) - start
+        # What is left at the end joins the last cell, unless it is half of one or more.
+        self._count = max(math.floor(length / self.width + 0.5), 1)
+        self._start, self.cells, self.differences = start, list[Cell](), list[Finding]()
+        runs = list(_runs(self._fitted.parts, self._estimator.most_slits))
+        for run in (
+            progress(runs, "Mapping", len(runs)) if len(self.slits) >= _SLITS_FOR_A_BAR else runs
+        ):
+            self._add(run)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.slits, self.cells, self._start, self.width, self._count)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """Those of `posterior`, and those of any slits that it had to leave out."""
+        found = super().findings
+        said = any(each.code == "field-varies" for each in found)
+        return found if said else gravest_first([*found, *self.differences])
+
+    def table(self) -> Any:
+        """An astropy Table with a row for each cell, and units.
+
+        `first` and `last` count the pixels of slit number `slit` from 0, and are both included.
+        `limit` is empty, or "upper", "lower" or "unconstrained". The intervals are then one-sided,
+        and the median comes mostly from the prior.
+        """
+        from astropy.table import Table
+
+        columns = {name: [getattr(cell, name) for cell in self.cells] for name in Cell._fields}
+        known = {name: x for name, x in columns.items() if None not in x}
+        meta = {
+            "line": self.slits[0].line.name,
+            "width": self.width,
+            "checkpoint": self._estimator.name,
+        }
+        return Table(known, units={x: _UNITS[x] for x in known if x in _UNITS}, meta=meta)
+
+    def write(self, path: str | Path, *, overwrite: bool = False) -> Path:
+        """As a FITS image with a WCS for a name that ends in .fits, or else as an ECSV table."""
+        from ctr_sbi.results.map_image import map_hdus
+
+        path = Path(path).expanduser()
+        if path.suffix.lower() not in (".fits", ".fts", ".ecsv"):
+            raise InputError(f"A map is written as .fits or .ecsv, not as {path.name}.")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists. Choose another name, or add overwrite=True.")
+        with replacing(path) as draft:
+            if path.suffix.lower() == ".ecsv":
+                table = self.table()
+                table.meta["verdict"] = self.verdict
+                table.write(draft, format="ascii.ecsv", overwrite=True)
+            else:
+                map_hdus(self).writeto(draft, overwrite=True)
+        return path
+
+    def shown(self) -> tuple[str, list[list[str]], list[str]]:
+        return f"{self.verdict.capitalize()}: {self!r}", [], warnings_among(self.findings)
+
+    def __repr__(self) -> str:
+        cells, slits = counted(len(self.cells), "cell"), counted(len(self.slits), "slit")
+        return f"FieldMap({cells} of {self.width:.3g} arcsec on {slits})"
+
+    def _labels(self, slit: Slit) -> np.ndarray:
+        return ((_position(slit) - self._start) // self.width).astype(int).clip(max=self._count - 1)
+
+    def _add(self, parts: Sequence[Part]) -> None:
+        """Neighbouring slits, which share what they can."""
+        sources, kinds = np.array([part.source for part in parts]), np.arange(self._count)[:, None]
+        labels = {
+            number: self._labels(self.slits[number]) for number in dict.fromkeys(sources.tolist())
+        }
+        masks = [part.labelled(labels[part.source]) == kinds for part in parts]
+        sets = np.array(list(labels))[:, None] == sources
+        found = region_fields(self._network, [part.slit for part in parts], masks, sets)
+        filled, size = sets @ np.array([mask.any(1) for mask in masks]), 1 + self._count
+        names: dict[int, str] = {}
+        for row, (number, own) in enumerate(labels.items()):
+            names[row * size] = f"slit {number} of the map"
+            for cell in np.flatnonzero(filled[row]).tolist():
+                names[region := row * size + 1 + cell] = f"cell {cell} of {names[row * size]}"
+                summary = self._row(found.densities[region])
+                self.cells.append(Cell.of(self.slits[number], number, cell, own == cell, summary))
+        wholes = [region for region in names if not region % size]
+        if not self.differences and (pair := found.clearest([wholes])):
+            self.differences.append(difference(*(names[region] for region in pair)))
+
+
+def map_field(
+    slits: Slit | Iterable[Slit], width: Any = None, *, checkpoint: Checkpoint = FOR_OBSERVATIONS
+) -> FieldMap:
+    """The mean field in cells along each slit.
+
+    Args:
+        slits: One slit for a profile; or the steps of a raster or the exposures of a series, in
+            their order. Up to 16 neighbours share their atmosphere, corrugation and instrument.
+        width: Of a cell in arcsec, rounded to whole pixels. By default an eighth of the slit.
+        checkpoint: A name, a path or a loaded estimator.
+
+    Returns:
+        An object with `table()` and `write(path)`, and the `posterior`, `findings` and `verdict`
+        of the whole. `plot` draws it.
+
+    Raises:
+        InputError: For a slit without positions, or a cell narrower than the PSF or a pixel.
+
+    >>> q, u = np.random.default_rng(0).normal(0, 0.1, (2, 60))
+    >>> slit = Slit(np.full(60, 0.4), q, u, 0.1, np.arange(60), psf_fwhm=2)
+    >>> map_field(slit, width=20).table()["first"].tolist()
+    [0, 20, 40]
+    """
+    return FieldMap(slits, width, checkpoint)
+
+
+def _position(slit: Slit) -> np.ndarray:
+    if slit.position is None or len(slit) < 2:
+        raise InputError(
+            "A map needs two pixels or more, and their positions (--pixel-scale). For separate "
+            "regions use infer_regions."
+        )
+    return slit.position.numpy()
+
+
+def _grid(slits: Sequence[Slit], width: float | None) -> tuple[float, float]:
+    """The width of a cell, and the position at which the first begins."""
+    start = min(float(_position(slit).min()) for slit in slits)
+    lattices = (on_lattice(slit, ignore_psf=True) for slit in slits)
+    scale, psf_fwhm, pixels = np.max([(x.pixel_scale, x.psf_fwhm, len(x.mu)) for x in lattices], 0)
+    if width is None:
+        fewest = max(_LEAST_PIXELS, _LEAST_PSF_WIDTHS * psf_fwhm / scale)
+        width = scale * math.ceil(pixels / np.clip(pixels // fewest, 1, _USUAL_CELLS))
+    elif width < (least := max(psf_fwhm, scale)) * (1 - 1e-3):
+        raise InputError(
+            f"A cell of {width:g} arcsec is narrower than the "
+            f"{'PSF' if psf_fwhm > scale else 'pixels'}, so it has no field of its own. Give a "
+            f"width of {least:.3g} arcsec or more."
+        )
+    return float(scale * max(round(width / scale), 1)), start - scale / 2
+
+
+def _runs(parts: Sequence[Part], most: int) -> Iterator[list[Part]]:
+    """Runs of about equal length, which keep the parts of one slit together."""
+    by_slit: dict[int, list[Part]] = {}
+    for part in parts:
+        by_slit.setdefault(part.source, []).append(part)
+    slits = list(by_slit.values())
+    if (each := max(map(len, slits))) > most:
+        raise InputError("That slit is too long for one map. Bin it (--bin), or map it in pieces.")
+    for run in np.array_split(np.arange(len(slits)), math.ceil(len(slits) / (most // each))):
+        yield [part for number in run for part in slits[number]]
