@@ -23,8 +23,8 @@ from torch import Tensor, nn
 
 import ctr_sbi
 from benchmarks.common import mean_and_error, seconds, start, table
-from benchmarks.real_slit import WITH_V
 from benchmarks.speed import COMMAND
+from benchmarks.suns import WITH_V
 from ctr_sbi.simulators import RealisticCTR
 
 _MODEL = RealisticCTR(line=WITH_V.line)

@@ -19,6 +19,7 @@ from scipy import fft, ndimage, spatial, special
 from benchmarks.judge_fields import Law, mean_strength, papers
 from benchmarks.terrain import Terrain, cast
 from ctr_sbi import Slit
+from ctr_sbi.observing.slit import columns_of, like
 from ctr_sbi.simulators import Curve, Line, hanle_polarization
 from ctr_sbi.simulators.physics.hanle import scatter_tensor
 
@@ -257,3 +258,11 @@ def exposed(sun: Sun, instrument: Instrument, stokes: np.ndarray, random: Random
         "q_stated": True,
     }
     return Slit(instrument.mu, q, u, sigma, position, **facts, **channels)
+
+
+def with_noisy_pixels(slit: Slit, share: float, factor: float, random: Random) -> Slit:
+    """With so many times the noise of B_LOS in this share of the pixels, and honestly stated."""
+    columns = {name: values.numpy() for name, values in columns_of(slit).items()}
+    noise = columns["b_los_sigma"] * np.where(random.random(len(slit)) < share, factor, 1)
+    more = np.sqrt(noise**2 - columns["b_los_sigma"] ** 2) * random.normal(size=len(slit))
+    return like(slit, columns | {"b_los": columns["b_los"] + more, "b_los_sigma": noise})

@@ -16,7 +16,8 @@ from astropy.io import fits
 import ctr_sbi
 from benchmarks import judge
 from benchmarks.common import start, table
-from benchmarks.real_slit import CLASP, score
+from benchmarks.real_slit import held
+from benchmarks.suns import CLASP
 from ctr_sbi.simulators import Curve
 
 SLITS = 500
@@ -67,7 +68,7 @@ def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
         slits = [judge.observe(sun, CLASP, random) for sun in suns]
         for name, method in methods.items():
             pairs = zip(method.infer_many(slits), suns, strict=True)
-            means = np.mean([score(posterior, sun, generator) for posterior, sun in pairs], 0)
+            means = np.mean([held(posterior, sun) for posterior, sun in pairs], 0)
             found = method.infer(slits[0]).details.get("calibration")
             temperature = f"{found['temperature']:.1f}" if found else ""
             yield [

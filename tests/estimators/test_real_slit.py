@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import ctr_sbi
-from benchmarks import judge, real_slit
+from benchmarks import judge, real_slit, suns
 from ctr_sbi import InputError
 from ctr_sbi.diagnostics import report as report_module
 from ctr_sbi.observing.slit import columns_of, without
@@ -25,7 +25,7 @@ def real():
     return ctr_sbi.load("real-slit")
 
 
-def judged(a=8, b=0.3, texture=None, count=1, instrument=real_slit.CLASP):
+def judged(a=8, b=0.3, texture=None, count=1, instrument=suns.CLASP):
     """Slits of one Sun, from the independent simulator."""
     curve, random = Line.named(instrument.line).curve, np.random.default_rng(0)
     sun = judge.Sun(a, b, texture or judge.cells(10), None, curve, 0.3, False, 0, np.zeros(2))
@@ -45,15 +45,13 @@ def test_the_judge_keeps_the_ctr_law():
 
 @pytest.mark.parametrize(
     ("instrument", "widest"),
-    [(real_slit.CLASP, 0.65), (real_slit.CALCIUM, 0.7), (real_slit.WITH_V, 0.35)],
+    [(suns.CLASP, 0.65), (suns.CALCIUM, 0.7), (suns.WITH_V, 0.35)],
 )
 def test_intervals_cover_unseen_suns_and_are_informative(real, instrument, widest):
     random, generator, scores = np.random.default_rng(1), seeded(), []
     for _ in range(120):
-        sun = real_slit.draw_sun(real_slit.any_kind, instrument.line, random, other=True)
-        scores.append(
-            real_slit.score(real.infer(judge.observe(sun, instrument, random)), sun, generator)
-        )
+        sun = suns.draw_sun(suns.any_kind, instrument.line, random, other=True)
+        scores.append(real_slit.held(real.infer(judge.observe(sun, instrument, random)), sun))
     *held, _, widths = np.array(scores).T
     assert np.mean(held) > 0.9 - share_tolerance(0.9, 120)
     assert widths.mean() < widest + 3 * widths.std() / math.sqrt(120)
@@ -193,7 +191,7 @@ def test_the_report_groups_the_slits_and_fails_a_model_that_the_network_never_sa
 def with_v(b, count=1, texture=None, seed=0):
     random, curve = np.random.default_rng(seed), Line.named("mg-ii-k").curve
     sun = judge.Sun(8, b, texture or judge.cells(6), None, curve, 0.3, False, 0, np.zeros(2))
-    return [judge.observe(sun, real_slit.WITH_V, random) for _ in range(count)]
+    return [judge.observe(sun, suns.WITH_V, random) for _ in range(count)]
 
 
 def test_v_narrows_the_field_and_the_result_says_what_it_used(real):
@@ -241,16 +239,15 @@ def test_repeated_exposures_tell_less_than_as_many_places(real):
     for seed in range(6):
         random = np.random.default_rng(seed)
         sun = judge.Sun(5, 0.4, judge.cells(15), None, curve, 0.3, False, 0, np.zeros(2))
-        repeats = judge.raster(sun, real_slit.WITH_V, [0.0] * 8, random)
-        places = [judge.observe(sun, real_slit.WITH_V, random) for _ in range(8)]
+        repeats = judge.raster(sun, suns.WITH_V, [0.0] * 8, random)
+        places = [judge.observe(sun, suns.WITH_V, random) for _ in range(8)]
         widths.append([width(real.infer_jointly(x).summary()["a"]) for x in (repeats, places)])
     assert np.median(np.divide(*np.transpose(widths))) > 1.2
 
 
 def test_the_order_of_unlike_slits_changes_no_row_of_the_summary(real):
     slits = [
-        judged(instrument=replace(real_slit.CLASP, psf_fwhm=x, pixel_scale=x / 2.5))[0]
-        for x in (1, 4)
+        judged(instrument=replace(suns.CLASP, psf_fwhm=x, pixel_scale=x / 2.5))[0] for x in (1, 4)
     ]
     one, other = (real.infer_jointly(each).summary() for each in (slits, slits[::-1]))
     for name in one:
@@ -260,7 +257,7 @@ def test_the_order_of_unlike_slits_changes_no_row_of_the_summary(real):
 
 
 def test_beyond_its_limit_it_takes_an_even_selection_in_any_order(real):
-    slits = judged(count=20, instrument=replace(real_slit.CLASP, mu=real_slit.radial(40, 1.11)))
+    slits = judged(count=20, instrument=replace(suns.CLASP, mu=suns.radial(40, 1.11)))
     one, other = real.infer_jointly(slits), real.infer_jointly(slits[::-1])
     assert len(one.analysed) == 16 and one.left_out == {"the limit on slits": 160}
     assert any("even selection of 16" in text for text in one.notes)
