@@ -54,7 +54,8 @@ def write_grid(
 
 def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
     for kind in kinds:
-        generator, random = start(), np.random.default_rng(2019)
+        start()
+        random = np.random.default_rng(2019)
         shape, length, *even = kind.split("-")
         texture = getattr(judge, shape)(float(length))
         manifest = write_grid(folder / kind, texture, (_MU, _EVEN_A if even else _A, _B))

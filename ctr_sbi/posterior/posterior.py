@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ctr_sbi.observing.fitting import Fitted
 from ctr_sbi.observing.slit import Slit, join
+from ctr_sbi.posterior.crosstalk import crosstalk
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.fit import Fit, check_fit, with_agreement
 from ctr_sbi.posterior.parameters.prior import Prior
@@ -29,6 +31,7 @@ from ctr_sbi.support.findings import (
     warnings_among,
 )
 from ctr_sbi.support.notebook import Shown
+from ctr_sbi.support.numbers import digits_for, number
 
 
 class Making(NamedTuple):
@@ -150,6 +153,12 @@ class Posterior(SentByValue, Shown):
         with torch.no_grad():
             return self.density.sample(shape.numel(), generator).view(*shape, -1)
 
+    def with_findings(self, more: Sequence[str]) -> "Posterior":
+        """A copy that has these to say as well. A plain text counts as a caution."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), doubts=[*self.doubts, *more])
+        return other
+
     def summary(self) -> Summary:
         """For each parameter its marginal mode, median, interval_68 and interval_95.
 
@@ -222,7 +231,9 @@ class Posterior(SentByValue, Shown):
         if self.without_zeeman is None or "b_los" not in self.channels:
             return fit
         with torch.no_grad():
-            return with_agreement(fit, self.density, self.without_zeeman())
+            fit = with_agreement(fit, self.density, self.without_zeeman())
+        leaks = crosstalk(self.analysed) if is_detected(self.field_evidence) else []
+        return replace(fit, warnings=[*fit.warnings, *leaks])
 
     @functools.cached_property
     @single_precision
@@ -248,7 +259,8 @@ class Posterior(SentByValue, Shown):
 def _in_brief(name: str, row: Mapping[str, Any]) -> str:
     low, high = row["interval_95"]
     limits = {"upper": f"< {high:.3g} (95 %)", "lower": f"> {low:.3g} (95 %)"}
-    said = limits.get(row["limit"], row["limit"]) if "limit" in row else f"= {row['median']:.3g}"
+    median = number(row["median"], digits_for(*row["interval_68"]))
+    said = limits.get(row["limit"], row["limit"]) if "limit" in row else f"= {median}"
     return f"{name} {said}"
 
 

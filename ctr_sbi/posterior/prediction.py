@@ -41,6 +41,7 @@ class Prediction:
         count: int | None = None,
     ) -> None:
         self._arguments = (density, simulator, slit, channels)
+        self._largest: Prediction | None = None
         self.slit = slit = _in_order(slit)
         self.blurred = not traits_of(simulator).independent_pixels
         least, most = _CORRELATED_REPLICATES if self.blurred else _REPLICATES
@@ -65,8 +66,10 @@ class Prediction:
         self.residuals = (self.values - self.mean[:, None]) / self.deviation[:, None]
 
     def enlarged(self, count: int = _FOR_A_SECOND_LOOK) -> "Prediction":
-        """With at least so many replicates."""
-        return self if count < self.values.shape[1] else Prediction(*self._arguments, count)
+        """With at least so many replicates. They are simulated once."""
+        if count >= (self._largest or self).values.shape[1]:
+            self._largest = Prediction(*self._arguments, count)
+        return self._largest or self
 
 
 def replicate(

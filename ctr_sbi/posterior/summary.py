@@ -12,7 +12,8 @@ from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import Line, Traits
-from ctr_sbi.support.findings import CAUTION, INFO, Finding
+from ctr_sbi.support.findings import CAUTION, INFO, NOTE, Finding
+from ctr_sbi.support.numbers import digits_for, number
 
 # The marginal density at an edge over its peak. The first is the usual 95 % likelihood bound.
 _NOT_EXCLUDED = math.exp(-1.92)
@@ -113,8 +114,8 @@ def summarize(
         if parameter.negative_if_q_reversed and assumed and summary[name]["median"] < 0:
             warnings.append(
                 Finding(
-                    "sign-unstated",
-                    CAUTION,
+                    "negative-a",
+                    NOTE,
                     f"{name} < 0 is favoured, and a reversed sign of Q looks just so. Nothing "
                     "stated the direction of positive Q: give --q-reference limb or radial, "
                     "whichever is true.",
@@ -145,7 +146,8 @@ def _nuisance_warnings(name: str, marginal: _Marginal, source: str) -> list[str]
             "nuisance-at-edge",
             CAUTION,
             f"The posterior of {name} piles up at the {side} edge of the {source} ({bound:g}). Its "
-            "true value may lie beyond, and the other parameters would then be wrong.",
+            "true value may lie beyond, and the other parameters would then be wrong. Check the "
+            "unit and the calibration of Q and U, or train on a wider range.",
         )
         for side, bound, share in (("lower", low, below), ("upper", high, 1 - not_above))
         if share > _CROWDED_SHARE
@@ -155,7 +157,7 @@ def _nuisance_warnings(name: str, marginal: _Marginal, source: str) -> list[str]
 def _edge_warnings(name: str, marginal: _Marginal, source: str) -> list[str]:
     return [
         Finding(
-            "at-edge",
+            f"{name}-at-edge",
             INFO,
             f"The posterior of {name} piles up at the {side} edge of the {source} ({bound:g}): "
             f"that end of its intervals comes from the {source}, not from the data.",
@@ -171,6 +173,13 @@ def _field(b: _Marginal, line: Line, undetected: bool) -> tuple[dict[str, Any], 
     field = b.describe(line.field)
     no_field = undetected or (b.bounds[0] == 0 and b.at_edges[0] > _NOT_EXCLUDED)
     saturated = b.bounds[1] == 1 and b.at_edges[1] > _NOT_EXCLUDED
+    # Where the prior ends before the data do, its edge is no limit.
+    cut_above = b.bounds[1] < 1 and b.at_edges[1] > _NOT_EXCLUDED
+    cut_below = b.bounds[0] > 0 and b.at_edges[0] > _NOT_EXCLUDED and not no_field
+    if cut_above or cut_below:
+        return _cut_by_prior(
+            field, b, line, (no_field or cut_below, saturated or cut_above), cut_above
+        )
     if not (no_field or saturated):
         return field, []
     for key, level in (("interval_68", 0.68), ("interval_95", 0.95)):
@@ -209,10 +218,27 @@ def _field(b: _Marginal, line: Line, undetected: bool) -> tuple[dict[str, Any], 
     ]
 
 
+def _cut_by_prior(
+    field: dict[str, Any], b: _Marginal, line: Line, open_ends: tuple[bool, bool], above: bool
+) -> tuple[dict[str, Any], list[str]]:
+    side, edge = ("upper", b.bounds[1]) if above else ("lower", b.bounds[0])
+    text = (
+        f"The posterior of b piles up at the {side} edge of the prior ({line.field(edge):.3g} G). "
+        "The data allow fields beyond it, so that end of the intervals is no measurement and no "
+        "limit. Widen the prior, unless you know that bound from elsewhere."
+    )
+    if all(open_ends):
+        field["limit"] = "unconstrained"
+        for key in ("interval_68", "interval_95"):
+            field[key] = [line.field(end) for end in b.bounds]
+    return field, [Finding("prior-edge", CAUTION, text)]
+
+
 def summary_rows(summary: Summary) -> list[list[str]]:
     """As text. A mere bound has no median worth quoting."""
     rows = [["", "median", "68 % interval", "95 % interval"]]
     for name, row in summary.items():
-        intervals = ("{:.3g} to {:.3g}".format(*row[f"interval_{level}"]) for level in (68, 95))
-        rows.append([name, "-" if "limit" in row else f"{row['median']:.3g}", *intervals])
+        digits = digits_for(*row["interval_68"])
+        intervals = (" to ".join(number(x, digits) for x in row[f"interval_{n}"]) for n in (68, 95))
+        rows.append([name, "-" if "limit" in row else number(row["median"], digits), *intervals])
     return rows

@@ -6,7 +6,7 @@ from typing import Any
 # How it was done; something to know of the result; something probably wrong; and unfit to quote.
 NOTE, INFO, CAUTION, GRAVE = SEVERITIES = ("note", "info", "caution", "grave")
 USABLE, WITH_CAUTION, DO_NOT_QUOTE = "usable", "use with caution", "do not quote"
-_VERDICTS = {NOTE: USABLE, INFO: WITH_CAUTION, CAUTION: WITH_CAUTION, GRAVE: DO_NOT_QUOTE}
+_VERDICTS = {NOTE: USABLE, INFO: USABLE, CAUTION: WITH_CAUTION, GRAVE: DO_NOT_QUOTE}
 
 
 class Finding(str):

@@ -146,6 +146,7 @@ class RealisticCTR:
         self._critical_fields = torch.tensor([each.critical_field for each in self.lines])
         log_lengths = (float(log_length_range[0]), float(log_length_range[1]))
         self._family = Family(self.atmospheres, log_lengths, POPULATIONS[field_laws], side_light)
+        self.side_light = side_light
         self._revision = 3 if side_light or field_laws == "wide" else 2
         from_the_side = side_light * LARGEST * self.atmospheres.sizes / math.sqrt(8)
         largest = (
@@ -278,7 +279,7 @@ class RealisticCTR:
         `line` is (S,), the number of each slit's line.
         """
         curve, stokes = self.atmospheres.draw(line, generator)[first], 0 * sun.stokes[..., 0]
-        if self._family.side_light:
+        if self.side_light:
             light = torch.stack(SideLight.draw(theta[:, 0], sun.lit, Draws(generator, first)), 1)
             light = light * self.atmospheres.sizes.to(light)[line, None]
             curve = curve + light[:, 3:] * self.atmospheres.constant.to(curve)

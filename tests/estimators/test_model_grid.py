@@ -151,7 +151,7 @@ def structured(tmp_path_factory):
 
 
 def test_intervals_cover_other_snapshots_only_when_calibrated(structured):
-    random, generator, count = np.random.default_rng(0), seeded(), 150
+    random, count = np.random.default_rng(0), 150
     instrument = judge.Instrument("ly-alpha", np.full(120, 0.5), 1.11, 3.0, 0.05)
     suns = [
         model_grid.plain_sun(random.uniform(2, 20), random.random(), judge.cells(5))

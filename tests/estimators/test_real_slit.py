@@ -48,7 +48,7 @@ def test_the_judge_keeps_the_ctr_law():
     [(suns.CLASP, 0.65), (suns.CALCIUM, 0.7), (suns.WITH_V, 0.35)],
 )
 def test_intervals_cover_unseen_suns_and_are_informative(real, instrument, widest):
-    random, generator, scores = np.random.default_rng(1), seeded(), []
+    random, scores = np.random.default_rng(1), []
     for _ in range(120):
         sun = suns.draw_sun(suns.any_kind, instrument.line, random, other=True)
         scores.append(real_slit.held(real.infer(judge.observe(sun, instrument, random)), sun))

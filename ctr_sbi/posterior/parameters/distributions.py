@@ -3,6 +3,7 @@
 import contextlib
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,15 @@ class _FromScipy(_OnInterval):
             ) from None
         self._frozen = frozen
 
+    def __repr__(self) -> str:
+        law = self._frozen
+        numbers = [
+            *map(str, getattr(law, "args", ())),
+            *(f"{k}={x}" for k, x in getattr(law, "kwds", {}).items()),
+        ]
+        name = getattr(getattr(law, "dist", law), "name", type(law).__name__)
+        return f"{name}({', '.join(numbers)})"
+
     def log_prob(self, value: Tensor) -> Tensor:
         with np.errstate(all="ignore"):
             return torch.as_tensor(self._frozen.logpdf(value.detach().double().numpy()))
@@ -63,10 +73,31 @@ class InGauss(_OnInterval):
         super().__init__(line.b(low), line.b(high))
         self._field, self._critical_field = field, line.critical_field
 
+    def __repr__(self) -> str:
+        if isinstance(self._field, torch.distributions.Uniform):
+            return f"flat in B from {float(self._field.low):g} to {float(self._field.high):g} G"
+        return f"{in_words(self._field)} in B (G)"
+
     def log_prob(self, value: Tensor) -> Tensor:
         b = value.double()
         slope = self._critical_field / (1 - b) ** 2
         return log_prob_anywhere(self._field, self._critical_field * b / (1 - b)) + slope.log()
+
+
+class Tabulated(_OnInterval):
+    """A law that a result kept: its quantiles at even levels from 0 to 1, and its name."""
+
+    def __init__(self, law: str, quantiles: Sequence[float]) -> None:
+        super().__init__(quantiles[0], quantiles[-1])
+        self._law, self._quantiles = law, torch.tensor(quantiles, dtype=torch.float64)
+
+    def __repr__(self) -> str:
+        return self._law
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        widths = self._quantiles.diff().clamp_min(1e-12)
+        cell = torch.searchsorted(self._quantiles[1:-1], value.double().contiguous())
+        return -(widths[cell] * len(widths)).log()
 
 
 def as_distribution(stated: Any) -> Any:
@@ -88,6 +119,32 @@ def bounds_of(distribution: Distribution, default: Tensor, allowed: Tensor) -> l
         most.where(closed | (most <= allowed[1]), high),
     ]
     return torch.stack([end.flatten() for end in torch.broadcast_tensors(*ends)], 1).tolist()
+
+
+def lies_within(distribution: Distribution, corners: Tensor) -> bool:
+    least, most = _support(distribution)
+    return bool(((least >= corners[0] - 1e-6) & (most <= corners[1] + 1e-6)).all())
+
+
+def in_words(distribution: Distribution) -> str:
+    return repr(distribution) if isinstance(distribution, _OnInterval) else _torch_law(distribution)
+
+
+def _torch_law(law: Any) -> str:
+    if type(law) is TransformedDistribution:
+        names = ", ".join(type(each).__name__ for each in law.transforms)
+        return f"{_torch_law(law.base_dist)} under {names}"
+    if isinstance(law, Independent):
+        return _torch_law(law.base_dist)
+    numbers = []
+    with contextlib.suppress(NotImplementedError, AttributeError):
+        numbers = [getattr(law, name) for name in law.arg_constraints]
+    shown = ", ".join(
+        " ".join(f"{x:g}" for x in each.flatten().tolist()[:6])
+        for each in numbers
+        if torch.is_tensor(each)
+    )
+    return f"{type(law).__name__}({shown})"
 
 
 def _support(distribution: Any) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from ctr_sbi.posterior.parameters.distributions import (
     InGauss,
     as_distribution,
     bounds_of,
+    lies_within,
     log_prob_anywhere,
 )
 from ctr_sbi.posterior.parameters.quadrature import Integral, integrate
@@ -52,7 +53,8 @@ class Prior:
         self._log_mass = kept + float((box.high - box.low)[flat].log().sum())
         if self._joint:
             self._log_mass = kept = self._log_joint_mass()
-        if kept < math.log(0.99):
+        # A distribution within the box loses nothing, whatever error its integral has.
+        if kept < math.log(0.99) and not all(lies_within(x, box.corners[:, n]) for n, x in factors):
             self.warnings.append(
                 Finding(
                     "prior-cut-off",
@@ -89,6 +91,13 @@ class Prior:
             below = [0, *integral.marginals[0].cumsum()]
             return float(np.interp(value, integral.grid.edges[0].numpy(), below))
         return float(np.interp(value, self.box.ranges[self.box.names[column]], (0, 1)))
+
+    def quantiles(self, column: int, levels: np.ndarray) -> np.ndarray:
+        """Of a parameter that has a factor of its own."""
+        integral = self._columns[column]
+        return np.interp(
+            levels, [0, *integral.marginals[0].cumsum()], integral.grid.edges[0].numpy()
+        )
 
     def log_cell_mass(self, grid: Grid) -> Tensor:
         return self._on_whole_box if grid is self.box.grid else self._on(grid)
