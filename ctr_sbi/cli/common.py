@@ -100,6 +100,17 @@ def chosen_line(options: Mapping[str, Any]) -> "Line":
 device_option = click.option(
     "--device", metavar="NAME", help="Where a network runs, such as cuda; cpu by default."
 )
+sampler_options = with_options(
+    click.option("--refine", is_flag=True, help="Reweight the draws by the exact likelihood."),
+    click.option("--mcmc", is_flag=True, help="Sample a likelihood with MCMC instead of a grid."),
+)
+table_options = with_options(
+    click.option("--columns", metavar="ROLE=NAME,...", help="For example mu=1,q=QI,u=UI,sigma=4."),
+    click.option(
+        "--angle-unit", type=click.Choice(["deg", "rad"]), help="Of a heliocentric angle."
+    ),
+    click.option("--extension", metavar="NAME|NUMBER", help="The FITS table to read."),
+)
 estimator_options = with_options(
     click.option(
         "--checkpoint",
@@ -132,69 +143,10 @@ estimator_options = with_options(
 
 def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
     """The estimator that the options name, or else the usual one for this line."""
-    estimator = _estimator(options, line)
-    if estimator.method != "neural" and options["device"] not in (None, "cpu"):
-        raise InputError(f"--device is for networks: {estimator.name} runs on the CPU.")
-    return estimator
-
-
-def _estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
-    import ctr_sbi
-    from ctr_sbi.simulators.protocol import traits_of
+    from ctr_sbi.estimators.request import Request
 
     use_one_thread()
-    ranges = {"a": "a_range", "b": "b_range", "field_gauss": "field_range"}
-    prior = {name: options[flag] for name, flag in ranges.items() if options[flag]} or None
-    method, checkpoint = options["method"], options["checkpoint"]
-    if options["model_grid"]:
-        if method or checkpoint or options["curve"] or options["atmosphere"]:
-            raise InputError(
-                "--model-grid is a method of its own: drop --method, --checkpoint, --curve and "
-                "--atmosphere."
-            )
-        return ctr_sbi.ModelGrid(
-            options["model_grid"],
-            psf_fwhm=options["psf_fwhm"],
-            prior=prior,
-            calibrated=not options["uncorrected"],
-        )
-    if options["uncorrected"]:
-        raise InputError("--uncorrected goes with --model-grid.")
-    usual = ctr_sbi.simulators.Line.named("ly-alpha")
-    only_curve_differs = line and options["curve"] and line.same_transition(usual)
-    if not (method or checkpoint or line in (None, usual) or only_curve_differs):
-        method = "exact"
-    if (
-        options["curve"]
-        and not options["critical_field"]
-        and (checkpoint or method in (None, "neural"))
-    ):
-        raise InputError(
-            "A checkpoint has its curve built in. Use --curve with --method exact, or train "
-            "with curve=FILE."
-        )
-    neural, curve = method in (None, "neural"), None
-    if neural or checkpoint:
-        trained = ctr_sbi.load(
-            checkpoint or advice.FOR_INDEPENDENT_PIXELS,
-            prior=prior if neural else None,
-            trust_simulator=options["trust_simulator"],
-            device=options["device"] or "cpu",
-        )
-        if line is not None:
-            trained.model_for(line)
-        if neural:
-            return trained
-        if not (traits := traits_of(trained.simulator)).exact_likelihood:
-            raise InputError(f"The model of {checkpoint} has no exact likelihood. Drop --method.")
-        own = {
-            name: x
-            for name, x in trained.metadata["prior"].items()
-            if name != "b" or not options["field_range"]
-        }
-        line, prior = traits.lines[0], own | (prior or {})
-        curve = line.curve
-    return ctr_sbi.ExactLikelihood(method == "factorized", prior=prior, curve=curve, line=line)
+    return Request.of(options).estimator(line)
 
 
 def use_one_thread() -> None:

@@ -1,15 +1,44 @@
 """A result as a short table for people."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ctr_sbi.results.folder import JOINER
-from ctr_sbi.results.wording import cells, detection
+from ctr_sbi.results.wording import cells, detection, headline, regions_in_words
 from ctr_sbi.support.errors import name_pixels
-from ctr_sbi.support.findings import DO_NOT_QUOTE
+from ctr_sbi.support.findings import CAUTION, DO_NOT_QUOTE, GRAVE, INFO, NOTE
 
-_MOST_NAMED = 3
+_MOST_NAMED, _MOST_LINES = 3, 16
+_IN_THE_HEADLINE = ("upper-limit", "lower-limit", "unconstrained", "a-at-edge")
+# Notes of a default that changes the answer.
+_DEFAULTS = ("q-assumed", "regions")
 _HEADING = f"{'median':>9}{'68 % interval':>22}{'95 % interval':>22}"
+
+
+def format_analysis(record: Mapping[str, Any], verbose: bool) -> str:
+    """The verdict, the field and what needs attention."""
+    quotable = record["verdict"] != DO_NOT_QUOTE
+    regions = [f"  {text}" for text in regions_in_words(record)] if quotable else []
+    if verbose:
+        return "\n".join([format_result(record), *regions])
+    findings = [x for x in record["findings"] if x["code"] not in _IN_THE_HEADLINE]
+    lines = [
+        f"Verdict: {record['verdict']}",
+        *_labelled(x for x in findings if x["severity"] in (CAUTION, GRAVE)),
+    ]
+    if quotable:
+        lines += [*(f"  {text}" for text in headline(record)), *regions]
+    lines += _labelled(x for x in findings if x["severity"] == INFO or x["code"] in _DEFAULTS)
+    return "\n".join(
+        lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], "  --verbose shows more."]
+    )
+
+
+def _labelled(findings: Iterable[Mapping[str, str]]) -> list[str]:
+    return [
+        f"  {'Warning' if x['severity'] in (CAUTION, GRAVE) else 'Note'}: {x['text']}"
+        for x in findings
+    ]
 
 
 def format_result(record: Mapping[str, Any]) -> str:
@@ -19,7 +48,7 @@ def format_result(record: Mapping[str, Any]) -> str:
     width = max(len(name) for name in record["parameters"]) + 2
     lines = [
         f"Verdict: {record['verdict']}",
-        *(f"  Warning: {text}" for text in record["warnings"]),
+        *_labelled(x for x in record["findings"] if x["severity"] in (CAUTION, GRAVE)),
         f"{file}: {name_pixels(record['pixels'])}, {record['method']} posterior",
         f"  {'':{width}}{_HEADING}",
         *(f"  {name:{width}}{_row(row)}" for name, row in record["parameters"].items()),
@@ -49,7 +78,7 @@ def format_result(record: Mapping[str, Any]) -> str:
             f"cuts from the maps, that takes the 90 % intervals' coverage from "
             f"{found['uncorrected_coverage']:.2f} to {found['coverage']:.2f}"
         )
-    lines += [f"  Note: {text}" for text in record["notes"]]
+    lines += _labelled(x for x in record["findings"] if x["severity"] in (INFO, NOTE))
     return "\n".join(lines)
 
 

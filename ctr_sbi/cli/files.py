@@ -7,19 +7,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import ctr_sbi
-from ctr_sbi.cli.common import choose_estimator, chosen_line
-from ctr_sbi.estimators.choice import EXACT, Choice, choose
-from ctr_sbi.estimators.inference import infer_batches, infer_one
-from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.cli.common import chosen_line, use_one_thread
+from ctr_sbi.estimators.inference import infer_batches
+from ctr_sbi.estimators.request import Request
 from ctr_sbi.estimators.streams import batches
 from ctr_sbi.observing.slit import BUILT_IN, Slit
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.folder import JOINER
-from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.line import ATMOSPHERES, choose_line
 from ctr_sbi.support.errors import InputError
 
-_TRAINED_A = (-10, 20)
 Read = tuple[Sequence[str], list[Slit] | InputError]
 
 
@@ -35,7 +32,9 @@ class FileInference:
             self.atmospheres = ATMOSPHERES
             options |= {"atmosphere": ATMOSPHERES[0], "method": options["method"] or "exact"}
         self.line = chosen_line(options)
-        self.estimator_for = functools.cache(self._estimator)
+        use_one_thread()
+        self._request = Request.of(options)
+        self.estimator_for = functools.cache(self._request.estimator)
         # Bad options are refused once, before any file is read.
         named = self.estimator_for(
             self.line if options["line"] or options["critical_field"] else None
@@ -62,31 +61,9 @@ class FileInference:
                 except InputError as error:
                     yield InputError(f"{JOINER.join(files)}: {error}")
 
-    def _estimator(self, line: Line | None, chosen: str | None = None) -> Estimator:
-        # A network has its curve built in, so --curve without --method stays an error.
-        chosen = None if self.options["curve"] and not self.options["critical_field"] else chosen
-        named = {"method": EXACT} if chosen == EXACT else {"checkpoint": chosen}
-        return choose_estimator({**self.options, **named} if chosen else self.options, line)
-
-    def _choice(self, slits: Sequence[Slit]) -> Choice | None:
-        """None where the user has named an estimator."""
-        options = self.options
-        if options["method"] or options["checkpoint"] or options["model_grid"]:
-            return None
-        barred = [
-            f"--{name}" for name in ("refine", "mcmc", "atmosphere", "curve") if options[name]
-        ]
-        low, high = options["a_range"] or _TRAINED_A
-        if low < _TRAINED_A[0] or high > _TRAINED_A[1]:
-            barred.append("so wide an --a-range")
-        return choose(slits, barred_by=next(iter(barred), None))
-
     def _inferred(self, slits: list[Slit]) -> Posterior:
-        choice = self._choice(slits)
-        estimator = self.estimator_for(slits[0].line, choice and choice.name)
-        if choice is None:
-            return estimator.infer_jointly(slits, mcmc=self.options["mcmc"])
-        return infer_one(estimator, slits, self.options["mcmc"], choice.reason)
+        choice = self._request.choice(slits)
+        return self._request.infer(self.estimator_for(slits[0].line, choice), slits, choice)
 
     def _read(self, files: Sequence[str]) -> Read:
         try:
@@ -109,10 +86,10 @@ class FileInference:
         read = [slits for _, slits in batch if isinstance(slits, list)]
         with contextlib.suppress(InputError):
             seen = self._seen_in(self.atmospheres[0], (slit for (slit,) in read))
-            kinds = {(slit.line, self._choice([slit])) for slit in seen}
+            kinds = {(slit.line, self._request.choice([slit])) for slit in seen}
             if len(kinds) == 1:
                 ((line, choice),) = kinds
-                if (estimator := self.estimator_for(line, choice and choice.name)).batched:
+                if (estimator := self.estimator_for(line, choice)).batched:
                     posteriors = infer_batches(estimator, seen, choice and choice.reason)
                     return dict(zip(map(id, read), posteriors, strict=True))
         return {}

@@ -1,6 +1,7 @@
 """ctr-sbi infer."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,8 @@ from ctr_sbi.cli.common import (
     estimator_options,
     geometry_options,
     overwrite_option,
+    sampler_options,
+    table_options,
     unit_option,
 )
 from ctr_sbi.support.errors import InputError
@@ -23,14 +26,11 @@ if TYPE_CHECKING:
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @estimator_options
 @click.option("--joint", is_flag=True, help="One posterior for all files, which share a and b.")
-@click.option("--refine", is_flag=True, help="Reweight the draws by the exact likelihood.")
-@click.option("--mcmc", is_flag=True, help="Sample a likelihood with MCMC instead of a grid.")
+@sampler_options
 @click.option("--sigma", type=float, help="The noise in percent; replaces a noise column.")
 @unit_option
-@click.option("--columns", metavar="ROLE=NAME,...", help="For example mu=1,q=QI,u=UI,sigma=4.")
-@click.option("--angle-unit", type=click.Choice(["deg", "rad"]), help="Of a heliocentric angle.")
+@table_options
 @geometry_options
-@click.option("--extension", metavar="NAME|NUMBER", help="The FITS table to read.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
 @click.option("--out", type=Path, metavar="DIR", help="Write summaries, draws, pictures, a table.")
 @click.option("--no-pictures", is_flag=True, help="Leave the pictures out, which is much faster.")
@@ -59,7 +59,7 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
                 if folder:
                     folder.add_failure(file, str(results))
             else:
-                _show(file, results, folder, as_json=as_json, pictures=not options["no_pictures"])
+                _show(group, results, folder, as_json=as_json, pictures=not options["no_pictures"])
     finally:
         # Also after Ctrl-C, so that the table holds every result that was written.
         if folder and folder.has_results:
@@ -69,21 +69,25 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
 
 
 def _show(
-    file: str,
+    files: Sequence[str],
     results: list["ctr_sbi.Posterior"],
     folder: "ResultFolder | None",
     as_json: bool,
     pictures: bool,
 ) -> None:
     from ctr_sbi.cli.display import format_atmospheres, format_result
+    from ctr_sbi.results.folder import JOINER
     from ctr_sbi.results.record import result_record
 
+    file = JOINER.join(files)
     records = [result_record(file, posterior) for posterior in results]
     several = len(results) > 1
     for record, posterior in zip(records, results, strict=True):
         click.echo(json.dumps(record, allow_nan=False) if as_json else format_result(record))
         if folder:
-            picture = folder.add(record, posterior, f"_{record['atmosphere']}" if several else "")
+            picture = folder.add(
+                record, posterior, f"_{record['atmosphere']}" if several else "", files=files
+            )
             if pictures:
                 from ctr_sbi.results.plots.inference import save_picture
 

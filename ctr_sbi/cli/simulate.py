@@ -13,7 +13,7 @@ from ctr_sbi.cli.common import (
     protect_inputs,
     write_new,
 )
-from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.errors import InputError, first_and_more
 
 _POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
 
@@ -50,19 +50,39 @@ _POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
 @click.option(
     "--spectra", is_flag=True, help="Write such a slit's Stokes spectra as a SOLARNET cube."
 )
+@click.option(
+    "--network",
+    type=_POSITIVE,
+    metavar="RATIO",
+    help="Bright lanes with so many times the cells' field.",
+)
+@click.option("--steps", type=click.IntRange(1, 10_000), help="Of a raster.")
+@click.option("--step", type=_POSITIVE, metavar="ARCSEC", help="Between them; 3 by default.")
+@click.option("--exposures", type=click.IntRange(1, 10_000), help="Of a time series.")
+@click.option("--cadence", type=_POSITIVE, metavar="SECONDS", help="Between them; 30 by default.")
+@click.option(
+    "--growth", type=_POSITIVE, metavar="RATIO", help="The last slit's field over the first's."
+)
 @click.option("--out", type=Path, required=True, metavar="FILE", help="- for standard output.")
 @overwrite_option
 def simulate(out: Path, overwrite: bool, **options: Any) -> None:
     """Write one simulated slit, in percent, or its spectra.
 
     Pixels are independent unless --preset or an option after it is given. --realistic and
-    --spectra start from the preset.
+    --spectra start from the preset. So do --network, --steps and --exposures, which also write the
+    true field of each pixel to NAME_truth.txt.
     """
-    from ctr_sbi.cli.simulated import simulated_slit, write_spectra
+    from ctr_sbi.cli.simulated import has_scene, simulated_slit, write_scene, write_spectra
     from ctr_sbi.results.slit_table import is_plain_text, slit_csv, write_slit
 
     protect_inputs(out, options["curve"])
     try:
+        if has_scene(options):
+            *paths, truth = write_scene(out, options, overwrite=overwrite)
+            click.echo(
+                f"Wrote {first_and_more(list(map(str, paths)))}, and the true field in {truth}"
+            )
+            return
         if options["spectra"]:
             write_spectra(out, options, overwrite=overwrite)
             click.echo(f"Wrote {out}")

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.cli.common import chosen_line
+from ctr_sbi.cli.scenes import Scene, scene_of
 from ctr_sbi.observing.slit import Slit, from_columns
+from ctr_sbi.results.slit_table import slit_endings, write_slit
 from ctr_sbi.results.solarnet_cube import write_cube
 from ctr_sbi.simulators import CTR, Line, RealisticCTR, StructuredCTR
 from ctr_sbi.simulators.physics.line import is_shipped_transition
 from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
+from ctr_sbi.support.atomic import write_text
 from ctr_sbi.support.errors import InputError
 
 _STRUCTURE = ("length", "psf_fwhm", "pixel_scale", "amplitude", "offsets", "texture")
@@ -26,7 +29,13 @@ _ALWAYS = {
     "offsets": (0, 0),
     "texture": "smooth",
     "b_los_sigma": 10.0,
+    "steps": 1,
+    "step": 3.0,
+    "exposures": 1,
+    "cadence": 30.0,
+    "growth": 1.0,
 }
+_OF_A_SCENE = ("network", "steps", "exposures", "growth")
 
 
 def simulated_slit(options: Mapping[str, Any]) -> Slit:
@@ -35,7 +44,8 @@ def simulated_slit(options: Mapping[str, Any]) -> Slit:
     generator, theta = torch.Generator().manual_seed(settings["seed"]), _theta(settings, line)
     instrument = {name: settings[name] for name in ("psf_fwhm", "pixel_scale")}
     if _is_realistic(options):
-        columns = _realistic(settings, line, mu, sigma, settings["b_los_sigma"])
+        found = _realistic(settings, line, mu[None], sigma, settings["b_los_sigma"])
+        columns = {name: values[0] for name, values in found.items()}
         columns |= {
             "mu": mu,
             "sigma": sigma,
@@ -54,7 +64,41 @@ def simulated_slit(options: Mapping[str, Any]) -> Slit:
     return Slit(mu, q[0], u[0], sigma, line=line, q_stated=True)
 
 
-def write_spectra(out: Path, options: Mapping[str, Any], *, overwrite: bool) -> None:
+def has_scene(options: Mapping[str, Any]) -> bool:
+    return any(options[name] is not None for name in _OF_A_SCENE)
+
+
+def write_scene(out: Path, options: Mapping[str, Any], *, overwrite: bool) -> list[Path]:
+    """The slits or their spectra, and last the table of the true field."""
+    settings, line = _settings(options), chosen_line(options)
+    if str(out) == "-":
+        raise InputError("A network, a raster or a series needs a file such as --out slit.csv.")
+    scene = scene_of(settings)
+    endings = slit_endings(1 if options["spectra"] else len(scene.times), "", out.suffix)
+    *paths, truth = (out.with_name(out.stem + ending) for ending in (*endings, "_truth.txt"))
+    if not overwrite and (taken := [path for path in (*paths, truth) if path.exists()]):
+        raise InputError(f"{taken[0]} exists. Choose another name, or add --overwrite.")
+    if options["spectra"]:
+        write_spectra(out, options, overwrite=True, scene=scene)
+    else:
+        noise = {name: settings[name] for name in ("sigma", "b_los_sigma")}
+        columns = _realistic(settings, line, torch.tensor(scene.mu), *noise.values(), scene)
+        columns |= {"mu": scene.mu, "solar_x": scene.place.real, "solar_y": scene.place.imag}
+        facts = {"psf_fwhm": settings["psf_fwhm"], "line": line, "q_stated": True}
+        for number, path in enumerate(paths):
+            own = (
+                {name: x[number] for name, x in columns.items()}
+                | noise
+                | {"position": _layout(settings)[0]}
+            )
+            write_slit(from_columns(own, **facts, time=scene.times[number]), path, overwrite=True)
+    write_text(truth, scene.truth(settings["field"]))
+    return [*paths, truth]
+
+
+def write_spectra(
+    out: Path, options: Mapping[str, Any], *, overwrite: bool, scene: Scene | None = None
+) -> None:
     settings, line = _settings(options), chosen_line(options)
     if str(out) == "-" or not is_shipped_transition(line):
         raise InputError("--spectra needs a shipped line, and a file such as --out cube.fits.")
@@ -65,15 +109,17 @@ def write_spectra(out: Path, options: Mapping[str, Any], *, overwrite: bool) -> 
         )
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another name, or add --overwrite.")
-    clean = _realistic(settings, line, _layout(settings)[1], 0.0, 0.0)
+    scene = scene or scene_of(settings)
+    clean = _realistic(settings, line, torch.tensor(scene.mu), 0.0, 0.0, scene)
     signals = {name: values.numpy() for name, values in clean.items()}
-    instrument = {name: settings[name] for name in ("sigma", "psf_fwhm", "pixel_scale")}
+    instrument = {name: settings[name] for name in ("sigma", "psf_fwhm", "pixel_scale", "cadence")}
+    instrument |= {"start": settings["start"], "step": scene.step}
     truth = {name: settings[name] for name in ("a", "field")}
-    write_cube(out, signals, line.name, settings["start"], instrument, truth, settings["seed"])
+    write_cube(out, signals, line.name, scene.place, instrument, truth, settings["seed"])
 
 
 def _is_realistic(options: Mapping[str, Any]) -> bool:
-    return bool(options["realistic"] or options["spectra"] or options["b_los_sigma"])
+    return has_scene(options) or any(options[x] for x in ("realistic", "spectra", "b_los_sigma"))
 
 
 def _settings(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -105,15 +151,27 @@ def _theta(settings: Mapping[str, Any], line: Line) -> list[float]:
 
 
 def _realistic(
-    settings: Mapping[str, Any], line: Line, mu: Tensor, sigma: float, b_los_sigma: float
+    settings: Mapping[str, Any],
+    line: Line,
+    mu: Tensor,
+    sigma: float,
+    b_los_sigma: float,
+    scene: Scene | None = None,
 ) -> dict[str, Any]:
+    """For mu (S, N)."""
+    of_scene: dict[str, Any] = {}
+    if scene:
+        of_scene = {"group": len(mu), "raster_step": scene.step, "field_profile": scene.profile}
     found = RealisticCTR(line=line).simulate(
-        mu.new_tensor([_theta(settings, line)]),
+        mu.new_tensor([_theta(settings, line)] * len(mu)),
         mu,
         sigma,
         torch.Generator().manual_seed(settings["seed"]),
         psf_fwhm=settings["psf_fwhm"],
         pixel_scale=settings["pixel_scale"],
         b_los_sigma=b_los_sigma,
+        **of_scene,
     )
-    return {name: values[0] for name, values in found.items()}
+    return found | {
+        "intensity": found["intensity"] * torch.tensor(scene.brightness if scene else 1)
+    }

@@ -1,37 +1,36 @@
 """From an observer's files to a result that can go into a paper, in one call."""
 
-import base64
-import inspect
+import itertools
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ctr_sbi.estimators.choice import choose, infer
+from ctr_sbi.estimators.exact.refinement import refine
+from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.estimators.regions import Regions, maps_fields
+from ctr_sbi.estimators.request import Request
 from ctr_sbi.observing.fitting import are_regions
-from ctr_sbi.observing.slit import Slit
+from ctr_sbi.observing.slit import BUILT_IN
 from ctr_sbi.posterior.posterior import Posterior
-from ctr_sbi.readers.columns.slits import read_slit
-from ctr_sbi.readers.spectra.containers import holds_spectra
-from ctr_sbi.readers.spectra.observation import read_spectra
-from ctr_sbi.readers.spectra.spectra import Spectra
+from ctr_sbi.readers.columns.curves import read_curve
+from ctr_sbi.readers.columns.regions import named_regions, region_file, region_masks
+from ctr_sbi.results.field_map import FieldMap
 from ctr_sbi.results.folder import JOINER, ResultFolder
-from ctr_sbi.results.methods import BIBLIOGRAPHY, methods
-from ctr_sbi.results.plots.extraction import extraction_figure
-from ctr_sbi.results.plots.inference import result_figure, save_for_print
-from ctr_sbi.results.plots.style import encoded, plot_style, save
-from ctr_sbi.results.record import result_record
-from ctr_sbi.results.result_page import result_page
+from ctr_sbi.results.inputs import described
+from ctr_sbi.results.observation import Observation, read_observation
+from ctr_sbi.results.paper_files import PaperFiles
+from ctr_sbi.results.record import result_record, strict
+from ctr_sbi.results.repeating import Repeat, is_result, plain_settings
 from ctr_sbi.results.sensitivity import sensitivities
-from ctr_sbi.results.slit_table import slit_endings, write_slit
 from ctr_sbi.results.solarnet_cube import stated_truth
-from ctr_sbi.results.view import view_of
 from ctr_sbi.simulators import Line
-from ctr_sbi.support.atomic import write_text
-from ctr_sbi.support.errors import InputError, first_and_more
+from ctr_sbi.simulators.physics.line import choose_line
+from ctr_sbi.support.errors import InputError
 
-_ENDINGS = (".html", "_figure.pdf", "_column.pdf", "_methods.txt", "_methods.tex", ".bib")
+_OF_LINE = ("line", "atmosphere", "curve", "critical_field")
+_NOT_FOR_READERS = {"line", "region", "cell_width", *(each.name for each in fields(Request))}
 
 
 @dataclass(frozen=True)
@@ -43,18 +42,22 @@ class Analysis:
         record: The content of its JSON file, without the observation and the provenance.
         page: The path of the HTML page. The other files lie beside it, under the same stem.
         truth: What went into spectra that `ctr-sbi simulate` wrote; None for any others.
+        map: As from `map_field`; None for a short slit, or an estimator that gives no maps.
+        regions: As from `infer_regions`; None unless some were asked for.
     """
 
     posterior: Posterior
     record: dict[str, Any]
     page: Path
     truth: str | None
+    map: FieldMap | None = None
+    regions: Regions | None = None
 
 
 def analyse(
     files: str | os.PathLike | Sequence[str | os.PathLike],
     *,
-    out: str | os.PathLike,
+    out: str | os.PathLike | None = None,
     line: Line | str | None = None,
     psf_fwhm: Any = None,
     **options: Any,
@@ -62,18 +65,25 @@ def analyse(
     """Read one observation, infer its field, and write a page, figures and a methods paragraph.
 
     Args:
-        files: Spectra, a raster or slit files, all of one line and one part of the Sun.
-        out: A folder. No file in it is ever replaced: a name that is taken gets a number.
+        files: Spectra, a raster or slit files, all of one line and one part of the Sun. Or the
+            JSON file of a result, which is then made again from its own inputs and settings.
+        out: A folder; for a repeat, by default that result's own. No file in it is ever replaced:
+            a name that is taken gets a number.
         line: A `Line` or the name of one. By default the files' own.
         psf_fwhm: The width of the point-spread function in arcsec, unless the files state it.
-        options: Those of `read_spectra` and `Spectra.extract`, or of `read_slit`.
+        options: Those of `read_spectra` and `Spectra.extract`, or of `read_slit`. The flags of
+            `ctr-sbi infer`, such as checkpoint, method, curve, critical_field and field_range, or
+            any `prior` of `load`. `region` is a list of texts NAME=WHERE, or a mapping from names
+            to such texts or to masks. `cell_width` is that of the map's cells in arcsec.
 
     Returns:
-        An object with the `posterior`, its `record` and the path of the `page`.
+        An object with the `posterior`, its `record`, the `map`, the `regions`, and the path of
+        the `page`.
 
     Raises:
         InputError: If the files cannot be read or inferred. Nothing is written then.
 
+    >>> from ctr_sbi import Slit, write_slit
     >>> slit = Slit([0.2, 0.4, 0.6], [-0.3, -0.1, 0.1], [0.1, -0.2, 0], 0.05, [0, 200, 400])
     >>> analyse(write_slit(slit, "three.csv"), psf_fwhm=3, out="three").page.name
     'three.html'
@@ -81,89 +91,101 @@ def analyse(
     names = [str(x) for x in ([files] if isinstance(files, str | os.PathLike) else files)]
     if not names:
         raise InputError("analyse needs one file or more.")
-    slits, pictures, truth = _read(names, line, psf_fwhm, options)
-    if any(slit.psf_fwhm is None and not are_regions(slit) for slit in slits):
+    given = {"line": line, "psf_fwhm": psf_fwhm} | options
+    settings, repeat = {key: x for key, x in given.items() if x is not None}, None
+    if len(names) == 1 and is_result(names[0]):
+        repeat = Repeat(names[0], settings)
+        names, settings, out = repeat.files, repeat.settings, out or repeat.folder
+    if out is None:
+        raise InputError("Name a folder for the results with --out DIR (out=).")
+    if "region" in settings:
+        settings["region"] = named_regions(settings["region"])
+    return _analysed(names, settings, Path(out).expanduser(), repeat)
+
+
+def _analysed(
+    names: list[str], settings: dict[str, Any], out: Path, repeat: Repeat | None
+) -> Analysis:
+    # The line carries the atmosphere and the curve, so the choice of an estimator need not.
+    request = replace(Request.of(settings), atmosphere=None, curve=None, critical_field=None)
+    reading = {key: x for key, x in settings.items() if key not in _NOT_FOR_READERS}
+    named = request.estimator(None) if request.checkpoint else None
+    if own := [name for name in (named.channels if named else ()) if name not in BUILT_IN]:
+        reading.setdefault("channels", own)
+    observation = read_observation(names, _line_of(settings), request.psf_fwhm, reading)
+    slits = observation.slits
+    choice = request.choice(slits)
+    if choice and any(slit.psf_fwhm is None and not are_regions(slit) for slit in slits):
         raise InputError(
             "The field depends on the blur, which the files do not state. Give the full width at "
             "half maximum of the point-spread function with --psf-fwhm ARCSEC (psf_fwhm=)."
         )
-    posterior = infer(slits)
-    record = result_record(JOINER.join(names), posterior)
-    record["sensitivities"] = sensitivities(posterior, choose(slits).name)
-    given = {"line": getattr(line, "name", line), "psf_fwhm": psf_fwhm} | options
-    plain = {
-        key: x if isinstance(x, int | float | str) else str(x)
-        for key, x in given.items()
-        if x is not None
-    }
-    folder = ResultFolder(Path(out).expanduser(), names, plain, overwrite=False)
-    endings = [*_ENDINGS, *slit_endings(len(slits), "_slit", ".csv")]
-    picture = folder.add(record, posterior, more=endings)
-    paths = [picture.with_name(picture.stem + ending) for ending in endings]
-    for slit, path in zip(slits, paths[len(_ENDINGS) :], strict=True):
-        write_slit(slit, path)
-    _write_for_paper(posterior, record, names, [picture, *paths], pictures, truth)
-    folder.write_table()
-    return Analysis(posterior, record, paths[0], truth)
-
-
-def _read(
-    names: list[str], line: Line | str | None, psf_fwhm: Any, options: Mapping[str, Any]
-) -> tuple[list[Slit], list[str], str | None]:
-    """The slits, pictures of a few of their spectra, and a simulation's truth."""
-    if not holds_spectra(names[0]):
-        _check_options(options, "slit files", read_slit)
-        return (
-            [read_slit(name, line=line, psf_fwhm=psf_fwhm, **options) for name in names],
-            [],
-            None,
+    estimator = named or request.estimator(slits[0].line, choice)
+    posterior = request.infer(estimator, slits, choice)
+    posterior = refine(posterior) if request.refine else posterior
+    found = _map_of(observation, estimator, settings.get("cell_width"))
+    regions = None
+    if "region" in settings:
+        regions = Regions(
+            slits, region_masks(settings["region"], slits, observation.pixels_read), estimator
         )
-    _check_options(options, "spectra", read_spectra, Spectra.extract)
-    layout = {key: value for key, value in options.items() if key in ("axes", "select")}
-    rest = {key: value for key, value in options.items() if key not in layout}
-    spectra, slits, pictures = read_spectra(names, **layout), [], []
-    if line is None and "LINE" not in spectra.keywords:
-        raise InputError("The spectra do not name their line. Give it with --line NAME (line=).")
-    count = len(spectra.steps)
-    for number, extraction in enumerate(spectra.extract_steps(line, psf_fwhm=psf_fwhm, **rest)):
-        slits.append(extraction.slit)
-        if number in (0, count // 2, count - 1):
-            with plot_style():
-                title = f"Step {number}" if count > 1 else "Spectra"
-                pictures.append(encoded(extraction_figure(extraction, title)))
-    return slits, pictures, stated_truth(spectra.keywords)
+    more = repeat.since(posterior) if repeat else []
+    if found and not any(each.code == "field-varies" for each in posterior.findings):
+        more += found.differences
+    posterior = posterior.with_findings(more)
+    for part in filter(None, (found, regions)):
+        part.posterior = posterior
+
+    record = result_record(JOINER.join(names), posterior)
+    record["sensitivities"] = sensitivities(posterior, estimator, request, observation)
+    record |= _parts_record(found, regions, settings.get("region", {}), out)
+    truth = stated_truth(observation.spectra.keywords) if observation.spectra else None
+    files = PaperFiles(names, observation, posterior, record, found, truth)
+    folder = ResultFolder(out, names, plain_settings(settings), overwrite=False)
+    page = files.write(folder.add(record, posterior, more=files.endings, files=names))
+    folder.write_table()
+    return Analysis(posterior, record, page, truth, found, regions)
 
 
-def _check_options(options: Mapping[str, Any], kind: str, *readers: Any) -> None:
-    known = {name for reader in readers for name in inspect.signature(reader).parameters}
-    if odd := sorted(options.keys() - known):
-        raise InputError(f"--{odd[0].replace('_', '-')} does not apply to {kind}. Leave it out.")
+def _line_of(settings: Mapping[str, Any]) -> Line | str | None:
+    line, atmosphere, curve, critical_field = map(settings.get, _OF_LINE)
+    if str(atmosphere).lower() == "all":
+        raise InputError("A page shows one atmosphere. For all five use `ctr-sbi infer`.")
+    if atmosphere is None and curve is None and critical_field is None:
+        return line
+    return choose_line(
+        line, atmosphere, None if curve is None else read_curve(curve), critical_field
+    )
 
 
-def _write_for_paper(
-    posterior: Posterior,
-    record: Mapping[str, Any],
-    names: list[str],
-    paths: list[Path],
-    spectra_pictures: list[str],
-    truth: str | None,
-) -> None:
-    picture, page, wide, column, text, latex, bibliography, *slit_files = paths
-    title = first_and_more([Path(name).name for name in names])
-    view, paragraphs = view_of(posterior), methods(posterior, record)
-    with plot_style():
-        save(result_figure(view, title), picture)
-    save_for_print(view, wide, column)
-    for path, paragraph in zip((text, latex), paragraphs, strict=True):
-        write_text(path, paragraph + "\n")
-    write_text(bibliography, BIBLIOGRAPHY)
-    beside = [wide, column, text, latex, bibliography, picture.with_suffix(".json"), slit_files[0]]
-    parts = {
-        "title": title,
-        "truth": truth,
-        "result_picture": base64.b64encode(picture.read_bytes()).decode(),
-        "spectra_pictures": spectra_pictures,
-        "methods": paragraphs[0],
-        "files": [path.name for path in beside],
-    }
-    write_text(page, result_page(posterior, record, [Path(name).name for name in names], **parts))
+def _map_of(observation: Observation, estimator: Estimator, width: Any) -> FieldMap | None:
+    """Unless it was asked for, only where it has more than one cell."""
+    placed = not any(are_regions(slit) or slit.position is None for slit in observation.slits)
+    if width is None and not (maps_fields(estimator) and placed):
+        return None
+    found = FieldMap(observation.in_time() or observation.slits, width, estimator)
+    return found if len(found.cells) > 1 or width is not None else None
+
+
+def _parts_record(
+    found: FieldMap | None, regions: Regions | None, where: Mapping[str, Any], out: Path
+) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    if found:
+        record["map"] = {"kind": found.layout.kind, "width": found.width, "cells": len(found.cells)}
+    if regions:
+        rows = regions.summary()
+        record["regions"] = {
+            name: {"pixels": regions.pixels[name], "field_gauss": rows[name]} for name in rows
+        }
+        record["region_comparisons"] = [
+            {
+                "region": one,
+                "other": other,
+                "probability_stronger": regions.probability_stronger(one, other),
+            }
+            for one, other in itertools.combinations(regions.names, 2)
+        ]
+        paths = {name: region_file(each) for name, each in where.items()}
+        record["region_inputs"] = {name: described(x, out) for name, x in paths.items() if x}
+    return strict(record)

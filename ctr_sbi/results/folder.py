@@ -17,15 +17,19 @@ import torch
 from filelock import FileLock
 
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.results.inputs import described
 from ctr_sbi.results.record import LINE_KEYS, PLACE_KEYS, VERDICT_KEYS, strict, table_row
 from ctr_sbi.results.view import named_draws, stored_observation
 from ctr_sbi.support.atomic import identity, write_text
-from ctr_sbi.support.version import __version__
+from ctr_sbi.support.numbers import digits_for
+from ctr_sbi.support.version import __version__, code_digest
 
 FORMAT_VERSION = 1
-DRAWS = 2000
+DRAWS, _LONGEST_STEM = 2000, 100
 # Between the names of the files of one joint result.
 JOINER = " + "
+# The options that may name a file.
+FILE_OPTIONS = ("curve", "model_grid", "checkpoint")
 _ENDINGS = (".json", "_draws.csv", ".png")
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 _NOT_TEXT = re.compile(r"\s*[=+\-@].*|[\t\r].*|[\d\s.,:/eE%-]+", re.S)
@@ -43,8 +47,13 @@ class ResultFolder:
         overwrite: bool,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._folder, self._overwrite, self._options = folder, overwrite, strict(options)
+        self._folder, self._overwrite, self._options = folder, overwrite, strict(options, 17)
         self._inputs = set(map(identity, filter(None, inputs))) - {None}
+        self._other_inputs = {
+            key: described(str(options[key]), folder)
+            for key in FILE_OPTIONS
+            if options.get(key) and Path(str(options[key])).expanduser().is_file()
+        }
         self._claimed: set[str] = set()
         self._next_number: dict[str, int] = {}
         self._rows: list[dict[str, Any]] = []
@@ -55,25 +64,33 @@ class ResultFolder:
         posterior: Posterior,
         tag: str = "",
         more: Sequence[str] = (),
+        files: Sequence[str] = (),
     ) -> Path:
         """Write the summary and the draws, and return the path reserved for the picture.
 
-        The same stem is free for `more` endings.
+        The same stem is free for `more` endings. `files` are those that this result was read from.
         """
         provenance = self._provenance(posterior.checkpoint)
+        inputs = {
+            "inputs": [described(name, self._folder) for name in files],
+            "code": code_digest(),
+        }
+        inputs["other_inputs"] = self._other_inputs
         observation = json.dumps(stored_observation(posterior), allow_nan=False)
         with self._turn():
-            summary, draws, picture, *_ = self._claim(
-                _stem(record["file"]) + tag, (*_ENDINGS, *more)
-            )
+            stem = _stem(record["file"], is_file=bool(files)) + tag
+            summary, draws, picture, *_ = self._claim(stem, (*_ENDINGS, *more))
             # An earlier picture would not show these numbers.
             picture.unlink(missing_ok=True)
             # The many numbers of the observation stand on one line, after what people read.
-            text = json.dumps({**record, **provenance}, indent=1).removesuffix("\n}")
+            text = json.dumps({**record, **provenance, **inputs}, indent=1).removesuffix("\n}")
             write_text(summary, f'{text},\n "observation": {observation}\n}}\n')
         columns = named_draws(posterior, posterior.sample(DRAWS, torch.Generator().manual_seed(0)))
         theta = np.stack(list(columns.values()), 1)
-        line = ",".join(["%.6g"] * theta.shape[1]) + "\n"
+        line = (
+            ",".join(f"%.{3 + digits_for(*x)}g" for x in np.quantile(theta, [0.16, 0.84], 0).T)
+            + "\n"
+        )
         header = _csv([map(_as_text, columns)])
         write_text(draws, header + line * DRAWS % tuple(theta.ravel().tolist()))
         self._add_row(table_row(record) | {"summary": summary.name}, provenance)
@@ -159,10 +176,20 @@ class ResultFolder:
         return not path.exists() or (self._overwrite and identity(path) not in self._inputs)
 
 
-def _stem(file: str) -> str:
+def _stem(file: str, *, is_file: bool = True) -> str:
+    """A dot ends a name only before an ending such as .csv, and not in mu0.3."""
     if JOINER in file and not Path(file).exists():
         return "joint"
-    return "stdin" if file == "-" else Path(file.removesuffix(".gz")).stem[:100]
+    name = Path(file.removesuffix(".gz") if is_file else file).name
+    ending = r"\.[A-Za-z]\w{0,5}$" if is_file else r"\.(csv|fits|json|txt)$"
+    return "stdin" if file == "-" else _shortened(re.sub(ending, "", name) or name or "slit")
+
+
+def _shortened(stem: str) -> str:
+    """Long names that begin alike stay apart."""
+    if len(stem) <= _LONGEST_STEM:
+        return stem
+    return f"{stem[: _LONGEST_STEM - 9]}-{hashlib.sha256(ascii(stem).encode()).hexdigest()[:8]}"
 
 
 def _as_text(cell: Any) -> Any:

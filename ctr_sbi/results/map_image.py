@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.io import fits
 
+from ctr_sbi.readers.columns.observer import SOLAR_RADIUS_KM
 from ctr_sbi.results.cells import ENDS, SERIES, Layout
 from ctr_sbi.support.version import __version__
 
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
     from ctr_sbi.results.field_map import FieldMap
 
 _LIMITS = ("", "upper", "lower", "unconstrained")
-_RADIUS_IN_M = 6.957e8
 
 
 def map_hdus(found: "FieldMap") -> fits.HDUList:
@@ -75,7 +75,7 @@ def _observer(found: "FieldMap") -> dict[str, Any]:
         "DATE-OBS": found.posterior.slit.time,
         "DATEREF": times[0] if times else None,
         "RSUN_OBS": reduced.solar_radius,
-        "RSUN_REF": _RADIUS_IN_M,
+        "RSUN_REF": 1e3 * SOLAR_RADIUS_KM,
         "DSUN_OBS": reduced.distance,
         "HGLN_OBS": reduced.longitude,
         "HGLT_OBS": reduced.latitude,

@@ -1,23 +1,25 @@
 """A methods paragraph that states one run's own settings, as text and LaTeX with its references."""
 
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from ctr_sbi.observing.slit import Slit
+from ctr_sbi.posterior.parameters.prior_record import FLAT
 from ctr_sbi.posterior.posterior import Posterior
-from ctr_sbi.results.reduction_words import reduction_in_words
-from ctr_sbi.results.wording import cells, detection, field_in_words
-from ctr_sbi.support.errors import name_pixels
-from ctr_sbi.support.findings import DO_NOT_QUOTE
+from ctr_sbi.results.reduction_words import data_in_words
+from ctr_sbi.results.wording import cells, field_in_words, headline, regions_in_words
+from ctr_sbi.simulators import CTR, RealisticCTR, StructuredCTR
+from ctr_sbi.support.errors import listed
+from ctr_sbi.support.findings import DO_NOT_QUOTE, USABLE
+from ctr_sbi.support.numbers import digits_for, number
 from ctr_sbi.support.version import __version__
 
-_LINES = {"ly-alpha": "H I Lyman-alpha", "mg-ii-k": "Mg II k", "ca-i-4227": "Ca I 4227 Å"}
+_CHANNELS = {"q": "Q/I", "u": "U/I", "intensity": "the intensity", "b_los": "B_LOS"}
 # Stand-ins that no escaping touches, with their text and their LaTeX.
-_PAPER, _CODE = "\ue000", "\ue001"
+_PAPER, _CODE, _ZEEMAN = "\ue000", "\ue001", "\ue002"
 _CITATIONS = {
     _PAPER: ("Štěpán et al. (2018)", r"\citet{stepan2018}"),
+    _ZEEMAN: (" (Landi Degl'Innocenti & Landolfi 2004)", r" \citep{landi2004}"),
     _CODE: ("", r" \citep{ctrsbi}"),
 }
 _LATEX = {character: "\\" + character for character in "&%$#_{}"}
@@ -26,43 +28,56 @@ _LATEX |= {"Å": r"\AA{}", "μ": r"$\mu$", "é": r"\'e", "<": "$<$", ">": "$>$",
 _SYMBOLS = {
     "from -": "from $-$",
     "is -": "is $-$",
+    "(-": "($-$",
     "interval -": "interval $-$",
     " to -": " to $-$",
 }
 _SYMBOLS |= {"B\\_LOS": r"$B_\mathrm{LOS}$", "B\\_H": r"$B_\mathrm{H}$", " \\%": "\\,\\%"}
-LIMITS = (
-    "The model is idealized: it leaves out light from distant regions and the curvature of the "
-    "transition region, and its authors consider it too simple for practical use. "
-    "Three-dimensional atmospheres polarize more than it does, and a true anisotropy outside the "
-    "range allowed for biases the field."
+_FLAT_LIMITS = (
+    "The model is idealized: it leaves out light from the side and the curvature of the transition "
+    "region, and its authors consider it too simple for practical use. A true anisotropy outside "
+    "the range allowed for biases the field."
 )
-ZEEMAN_LIMITS = (
+_LIT_LIMITS = (
+    "The model is statistical, and solves no three-dimensional radiative transfer. Light from the "
+    "side lowers the polarization as corrugation does, so a is weakly constrained. A true "
+    "anisotropy outside the range allowed for biases the field."
+)
+_ZEEMAN_LIMITS = (
     "Stokes V and the line's core form at somewhat different heights, and the weak-field "
     "approximation and the laws of the field are assumptions."
 )
-BIBLIOGRAPHY = rf"""@article{{stepan2018,
-  author = {{{{\v{{S}}}}t{{\v{{e}}}}p{{\'a}}n, J. and Trujillo Bueno, J.
-    and Belluzzi, L. and others}},
-  title = {{A Statistical Inference Method for Interpreting the {{CLASP}} Observations}},
-  journal = {{arXiv e-prints}},
-  year = {{2018}},
-  eprint = {{1808.02725}},
-  archivePrefix = {{arXiv}}
-}}
-
-@misc{{ctrsbi,
+_REFERENCES = {
+    "stepan2018": r"""@article{stepan2018,
+  author = {{\v{S}}t{\v{e}}p{\'a}n, J. and Trujillo Bueno, J. and Belluzzi, L. and others},
+  title = {A Statistical Inference Method for Interpreting the {CLASP} Observations},
+  journal = {arXiv e-prints},
+  year = {2018},
+  eprint = {1808.02725},
+  archivePrefix = {arXiv}
+}""",
+    "landi2004": r"""@book{landi2004,
+  author = {Landi Degl'Innocenti, E. and Landolfi, M.},
+  title = {Polarization in Spectral Lines},
+  publisher = {Kluwer},
+  year = {2004}
+}""",
+    "ctrsbi": rf"""@misc{{ctrsbi,
   author = {{{{The ctr-sbi developers}}}},
   title = {{ctr-sbi}},
+  year = {{2026}},
   howpublished = {{Software, version {__version__}}}
-}}
-"""
+}}""",
+}
 
 
 def methods(posterior: Posterior, record: Mapping[str, Any]) -> tuple[str, str]:
     """The paragraph as text and as LaTeX, which needs natbib."""
-    parts = [*_data(posterior), *_inference(posterior), *_outcome(record), LIMITS]
-    draft = " ".join([*parts, ZEEMAN_LIMITS] if "b_los" in posterior.channels else parts)
-    latex = "".join(_LATEX.get(character, character) for character in draft)
+    parts = [*data_in_words(posterior, record), *_inference(posterior, record), *_outcome(record)]
+    draft = " ".join([*parts, *limits(posterior)]).replace(
+        "weak-field fit", f"weak-field fit{_ZEEMAN}", 1
+    )
+    latex = "".join(_LATEX.get(character) or _in_latex(character) for character in draft)
     for plain, symbol in _SYMBOLS.items():
         latex = latex.replace(plain, symbol)
     for mark, (said, cited) in _CITATIONS.items():
@@ -70,78 +85,140 @@ def methods(posterior: Posterior, record: Mapping[str, Any]) -> tuple[str, str]:
     return draft, latex
 
 
-def _data(posterior: Posterior) -> list[str]:
-    slits, whole = posterior.slits, posterior.slit
-    count = (
-        f"{len(slits)} slits with {len(whole)} pixels in all"
-        if len(slits) > 1
-        else f"a slit of {len(whole)} pixels"
+def _in_latex(character: str) -> str:
+    """A user's names may hold Greek letters and accents, which plain LaTeX does not take."""
+    if character.isascii() or character in _CITATIONS:
+        return character
+    *kind, letter = unicodedata.name(character, "?").split()
+    if kind[:1] == ["GREEK"] and "SMALL" in kind and letter != "OMICRON":
+        return rf"$\{letter.lower().replace('lamda', 'lambda')}$"
+    return (
+        unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+        or f"[{letter.lower()}]"
     )
-    name = _LINES.get(whole.line.name, whole.line.name)
-    sentences = [
-        f"We analysed the line-centre polarization of {name} "
-        f"on {count}{_scale(slits)}, at μ from {whole.mu.min():.2f} to {whole.mu.max():.2f}.",
-        f"The noise of Q/I and U/I is typically {whole.sigma.median():.2g} % a pixel"
-        + (
-            f", and that of B_LOS {whole.b_los_sigma.median():.2g} G."
-            if whole.b_los_sigma is not None and "b_los" in posterior.channels
-            else "."
-        ),
-    ]
-    sentences += dict.fromkeys(text for slit in slits for text in reduction_in_words(slit))
-    if dropped := sum(whole.dropped.values()) + sum(posterior.left_out.values()):
-        sentences.append(f"We left out {name_pixels(dropped)}.")
-    return sentences
 
 
-def _scale(slits: Sequence[Slit]) -> str:
-    if slits[0].position is None or len(slits[0]) < 2:
-        return ""
-    return f" of {np.median(np.diff(np.sort(slits[0].position.numpy()))):.3g} arcsec"
+def bibliography(latex: str) -> str:
+    """What the paragraph cites."""
+    return "\n\n".join(entry for key, entry in _REFERENCES.items() if f"{{{key}}}" in latex)
 
 
-def _inference(posterior: Posterior) -> list[str]:
-    line, ranges, checkpoint = posterior.slit.line, posterior.prior.box.ranges, posterior.checkpoint
-    how = f"the exact likelihood of independent pixels in {line.atmosphere or 'our own atmosphere'}"
-    if checkpoint:
-        name, digest = checkpoint["name"], checkpoint["weights_sha256"][:12]
-        how = f"the neural posterior estimator {name} (weights {digest})"
-    sentences = [
-        f"We inferred the corrugation a and the mean field strength B of the corrugated transition "
-        f"region model of {_PAPER} with ctr-sbi {__version__}{_CODE}, using {how}.",
-        "The prior is flat in a from {:g} to {:g} and in b = B/(B+B_H) from {:g} to {:g}, ".format(
-            *ranges["a"], *ranges["b"]
+def limits(posterior: Posterior) -> list[str]:
+    """Nothing is known here of a user's own model."""
+    ours = isinstance(posterior.simulator, CTR | RealisticCTR | StructuredCTR)
+    found = [_LIT_LIMITS if _is_lit(posterior) else _FLAT_LIMITS] if ours else []
+    return [*found, _ZEEMAN_LIMITS] if "b_los" in posterior.channels else found
+
+
+def prior_in_words(record: Mapping[str, Any]) -> str:
+    flat, laws = [], []
+    for name, row in record["prior"].items():
+        ends = " to ".join(number(x, digits_for(*row["range"])) for x in row["range"])
+        if row["law"] == FLAT:
+            flat.append(f"in {name} from {ends}")
+        else:
+            laws.append(f"The prior of {name} is {row['law']}, for {name} from {ends}.")
+    start = "Otherwise it is" if laws else "The prior is"
+    return " ".join([*laws, f"{start} flat {listed(flat)}."] if flat else laws)
+
+
+def _is_lit(posterior: Posterior) -> bool:
+    return isinstance(posterior.simulator, RealisticCTR) and posterior.simulator.side_light
+
+
+def _inference(posterior: Posterior, record: Mapping[str, Any]) -> list[str]:
+    simulator, line = posterior.simulator, posterior.line or posterior.slit.line
+    what = f"the parameters {listed(list(posterior.parameter_names))} of our own model"
+    if isinstance(simulator, CTR | RealisticCTR | StructuredCTR):
+        what = (
+            "the corrugation a and the mean field strength B of the corrugated transition region "
+            f"model of {_PAPER}"
         )
-        + f"with B_H = {line.critical_field:g} G.",
+    sentences = [
+        f"We inferred {what} with ctr-sbi {__version__}{_CODE}, using {_method(posterior)}."
     ]
-    if "amplitude" not in ranges:
+    if "field_gauss" in record["parameters"]:
+        sentences.append(
+            f"The field enters as b = B/(B+B_H), with B_H = {line.critical_field:g} G."
+        )
+    sentences.append(prior_in_words(record))
+    if posterior.traits.exact_likelihood:
         return [
             *sentences,
             "Blur, structure below the pixel and the uncertain atmosphere were ignored.",
         ]
-    used = {"q": "Q/I", "u": "U/I", "intensity": "the intensity", "b_los": "B_LOS"}
-    *others, last = (used[name] for name in posterior.channels)
-    return [
-        *sentences,
-        f"The estimator used {', '.join(others)} and {last}. It was trained on simulated slits, "
-        f"and allows for a Gaussian point-spread function of {posterior.slit.psf_fwhm:g} arcsec "
-        "(full width at half maximum), for structure on all scales, a family of atmospheres, a "
-        "factor of "
-        "{:g} to {:g} on the anisotropy, an unknown law of the field, ".format(*ranges["amplitude"])
-        + "stray light and errors of calibration.",
-    ]
+    sentences.append(
+        f"The estimator used {listed([_CHANNELS.get(x, x) for x in posterior.channels])}."
+    )
+    if isinstance(simulator, RealisticCTR):
+        effects = ["a Gaussian point-spread function", "structure on all scales (log_length)"]
+        effects += ["light from the side"] if _is_lit(posterior) else []
+        effects += [
+            "a family of atmospheres",
+            "a factor on the anisotropy (amplitude)",
+            "an unknown law of the field",
+            "stray light",
+            "errors of calibration",
+        ]
+        sentences.append(f"It was trained on simulated slits, which allow for {listed(effects)}.")
+    return sentences
+
+
+def _method(posterior: Posterior) -> str:
+    atmosphere, checkpoint = (
+        posterior.slit.line.atmosphere or "our own atmosphere",
+        posterior.checkpoint,
+    )
+    how = {
+        "exact": f"the exact likelihood of independent pixels in {atmosphere}",
+        "factorized": f"the factorized likelihood of independent pixels in {atmosphere}",
+        "model-grid": "the likelihood from a grid of synthetic maps",
+    }.get(posterior.method, posterior.method)
+    if checkpoint:
+        how = (
+            f"the neural estimator {checkpoint['name']} (weights "
+            f"{checkpoint['weights_sha256'][:12]})"
+        )
+    if posterior.method == "refined":
+        how += ", reweighted by the exact likelihood" if checkpoint else " draws"
+    return f"{how}, sampled by MCMC" if "mcmc" in posterior.details else how
 
 
 def _outcome(record: Mapping[str, Any]) -> list[str]:
-    fit = f"A posterior predictive check gives p = {record['fit']['p_value']:.2g}."
+    p_value = record["fit"]["p_value"]
+    fit = (
+        "The fit was not checked."
+        if p_value is None
+        else f"A posterior predictive check gives p = {p_value:.2g}."
+    )
     if record["verdict"] == DO_NOT_QUOTE:
-        return [fit, "The run failed its checks, so no result is stated here."]
-    rows, caution = record["parameters"], record["verdict"] != "usable"
-    median, inner, _ = cells(rows["a"])
-    return [
-        f"The mean field is {field_in_words(rows['field_gauss'])}, and a is {median} "
-        f"(68 % interval {inner}).",
-        *filter(None, [detection(record)]),
-        fit,
-        *(["The software advises caution with this result."] if caution else []),
-    ]
+        return [fit, "The software found the result unfit to quote, so no result is stated here."]
+    sentences = [*headline(record), *_movements(record), *regions_in_words(record)]
+    if found := record.get("map"):
+        sentences.append(
+            f"The field was also inferred in {found['cells']} cells of {found['width']:.3g} "
+            "arcsec along the slit."
+        )
+    if any(each["code"] == "field-varies" for each in record["findings"]):
+        sentences.append("It is not the same everywhere, so the mean hides real differences.")
+    caution = (
+        ["The software advises caution with this result."] if record["verdict"] != USABLE else []
+    )
+    return [*sentences, fit, *caution]
+
+
+def _movements(record: Mapping[str, Any]) -> list[str]:
+    """A referee's first two questions."""
+    starts = {
+        "without-v": "Without V",
+        "narrow-core": "With a core half as wide",
+        "wide-core": "With one twice as wide",
+    }
+    sentences = []
+    for row in record["sensitivities"]:
+        if row["code"] in starts and (field := row["field_gauss"]):
+            said = (
+                field_in_words(field) if "limit" in field else "{} G ({} G)".format(*cells(field))
+            )
+            sentences.append(f"{starts[row['code']]} the field is {said}.")
+    return sentences

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from ctr_sbi.observing.slit import Slit
+from ctr_sbi.posterior.parameters.prior_record import prior_record
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.summary import is_detected
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.findings import warnings_among
+from ctr_sbi.support.numbers import digits_for
 
 LINE_KEYS = ("line", "atmosphere", "critical_field")
 # The last columns of a table, after those of the first format.
@@ -42,6 +44,10 @@ def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
             "sign_evidence": fit.sign_evidence,
             "field_evidence": posterior.field_evidence,
             "field_detected": is_detected(posterior.field_evidence),
+            "prior": prior_record(posterior.prior),
+            "reductions": [
+                x.known() for x in dict.fromkeys(each.reduction for each in posterior.slits)
+            ],
             "parameters": posterior.summary(),
             **posterior.details,
         }
@@ -61,13 +67,15 @@ def line_record(line: Line | None) -> dict[str, Any]:
     return dict(zip(LINE_KEYS, values, strict=True))
 
 
-def strict(value: Any) -> Any:
+def strict(value: Any, digits: int = 7) -> Any:
+    """A row of a summary keeps more digits where its interval is narrow."""
     if isinstance(value, Mapping):
-        return {key: strict(item) for key, item in value.items()}
+        digits = max(digits, 3 + digits_for(*value.get("interval_68", (0, 1))))
+        return {key: strict(item, digits) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
+        return [strict(item, digits) for item in value]
     if isinstance(value, float):
-        return float(f"{value:.7g}") if math.isfinite(value) else None
+        return float(f"{value:.{digits}g}") if math.isfinite(value) else None
     return value
 
 

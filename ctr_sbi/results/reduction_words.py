@@ -1,10 +1,18 @@
-"""The settings of a reduction, as sentences for a paper."""
+"""The data and the settings of their reduction, as sentences for a paper."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+import numpy as np
+
+from ctr_sbi.observing.fitting import are_regions
 from ctr_sbi.observing.slit import Slit
-from ctr_sbi.support.errors import counted
+from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.support.errors import counted, listed, name_pixels
+from ctr_sbi.support.numbers import number
 
+_LINES = {"ly-alpha": "H I Lyman-alpha", "mg-ii-k": "Mg II k", "ca-i-4227": "Ca I 4227 Å"}
 _NOISE = {
     "given": "The noise of Q/I and U/I was given, and not estimated from these data.",
     "errors": "The noise comes from the errors in the data files.",
@@ -13,7 +21,81 @@ _NOISE = {
 _FRAMES = {"limb": "parallel to the limb", "parallel": "parallel to the limb", "radial": "radial"}
 
 
-def reduction_in_words(slit: Slit) -> Iterator[str]:
+def data_in_words(posterior: Posterior, record: Mapping[str, Any]) -> Iterator[str]:
+    slits, whole = posterior.slits, posterior.slit
+    yield (
+        "We analysed the line-centre polarization of "
+        f"{_LINES.get(whole.line.name, whole.line.name)} on {instruments_in_words(slits)}, at μ "
+        f"{_span(whole.mu.min().item(), whole.mu.max().item())}."
+    )
+    with_v = [
+        x.b_los_sigma.numpy()
+        for x in slits
+        if x.b_los_sigma is not None and "b_los" in posterior.channels
+    ]
+    of_v = f", and that of B_LOS {number(np.median(np.concatenate(with_v)), 2)} G" if with_v else ""
+    yield f"The noise of Q/I and U/I is typically {whole.sigma.median():.2g} % a pixel{of_v}."
+    yield from dict.fromkeys(text for slit in slits for text in _reduction(slit, bool(with_v)))
+    if (fitted := posterior.making.fitted) and fitted.bins:
+        yield (
+            "For the estimator, neighbouring pixels were binned by "
+            f"{listed([*map(str, sorted(fitted.bins))])}."
+        )
+    if fitted and fitted.available > len(fitted.slits):
+        yield (
+            f"It took {len(fitted.slits)} of {fitted.available} slits or parts of slits, evenly "
+            "spread in μ."
+        )
+    if any(each["code"] == "noise-added" for each in record["findings"]):
+        yield "Noise was added to bring the data into the range that it was trained on."
+    if record["dropped"]:
+        reasons = [f"{count} for {reason}" for reason, count in record["dropped_reasons"].items()]
+        yield f"Of the {sum(map(pixels_read, slits))} pixels we left out {listed(reasons)}."
+
+
+def pixels_read(slit: Slit) -> int:
+    return len(slit) * (slit.reduction.bin or 1) + sum(slit.dropped.values())
+
+
+def instruments_in_words(slits: Sequence[Slit]) -> str:
+    """Each size of pixel with its PSF, and how many slits have it."""
+    counts, pixels = Counter[str](), Counter[str]()
+    for slit in slits:
+        instrument = _instrument(slit)
+        counts[instrument] += 1
+        pixels[instrument] += pixels_read(slit)
+    return listed(
+        [
+            f"{counted(pixels[x], 'region')} of unknown size"
+            if x == "regions"
+            else f"a slit of {name_pixels(pixels[x])}{x}"
+            if count == 1
+            else f"{count} slits with a total of {name_pixels(pixels[x])}{x}"
+            for x, count in counts.items()
+        ]
+    )
+
+
+def _instrument(slit: Slit) -> str:
+    if are_regions(slit) and (slit.psf_fwhm is not None or slit.b_los is not None):
+        return "regions"
+    text = ""
+    if slit.position is not None and len(slit) > 1:
+        step = np.median(np.diff(np.sort(slit.position.numpy()))) / (slit.reduction.bin or 1)
+        text = f" of {step:.3g} arcsec"
+    blur = (
+        f" behind a point-spread function of {slit.psf_fwhm:g} arcsec (FWHM)"
+        if slit.psf_fwhm
+        else ""
+    )
+    return text + (" without further blur" if slit.psf_fwhm == 0 else blur)
+
+
+def _span(low: float, high: float) -> str:
+    return f"= {low:.2f}" if f"{low:.2f}" == f"{high:.2f}" else f"from {low:.2f} to {high:.2f}"
+
+
+def _reduction(slit: Slit, with_v: bool) -> Iterator[str]:
     reduced = slit.reduction
     if (reduced.exposures or 1) > 1:
         yield f"We summed {reduced.exposures} exposures of each place."
@@ -26,7 +108,7 @@ def reduction_in_words(slit: Slit) -> Iterator[str]:
         yield "That window follows the line from place to place."
     if (reduced.bin or 1) > 1:
         yield f"The detector's pixels were joined in bins of {reduced.bin}."
-    if reduced.v_samples and slit.b_los is not None:
+    if reduced.v_samples and with_v:
         yield (
             f"B_LOS is the weak-field fit to {reduced.v_samples} samples of V within "
             f"{reduced.v_half_width:.2g} Å of the centre, with an effective Landé factor of "

@@ -9,9 +9,10 @@ import jinja2
 from ctr_sbi.posterior.fit import ALARM
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results import wording
-from ctr_sbi.results.methods import LIMITS, ZEEMAN_LIMITS
-from ctr_sbi.support.findings import DO_NOT_QUOTE
-from ctr_sbi.support.version import __version__
+from ctr_sbi.results.methods import limits, prior_in_words
+from ctr_sbi.results.reduction_words import instruments_in_words
+from ctr_sbi.support.findings import CAUTION, DO_NOT_QUOTE, GRAVE, INFO
+from ctr_sbi.support.version import __version__, code_digest
 
 # Of the notes of single slits, and of the inputs' names. The result file has them all.
 _MOST_LISTED = 40
@@ -28,19 +29,22 @@ def result_page(
     posterior: Posterior, record: Mapping[str, Any], inputs: Sequence[str], **parts: Any
 ) -> str:
     """`parts` are the template's title, truth, pictures, methods and files."""
-    rows, ranges = record["parameters"], posterior.prior.box.ranges
-    prior = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in ranges.items())
-    assumptions = [*_some(record["notes"]), f"The prior is flat in {prior}.", LIMITS]
-    if record["psf_fwhm"] and "amplitude" in ranges:
-        assumptions.insert(0, f"The PSF is a Gaussian of {record['psf_fwhm']:g} arcsec (FWHM).")
+    rows, findings = record["parameters"], record["findings"]
+    labels = {name: wording.PARAMETERS.get(name, name) for name in rows if name != "log_length"}
+    worries = {each["code"]: each["severity"] for each in findings}
     values = {
-        "record": {**record, "warnings": _some(record["warnings"])},
+        "record": record,
+        "worries": _some([x["text"] for x in findings if x["severity"] in (GRAVE, CAUTION)]),
+        "remarks": _some([x["text"] for x in findings if x["severity"] == INFO]),
         "quotable": record["verdict"] != DO_NOT_QUOTE,
-        "field": wording.field_in_words(rows["field_gauss"]),
-        "detection": wording.detection(record),
-        "parameters": [
-            (x, wording.cells(rows[name])) for name, x in wording.PARAMETERS.items() if name in rows
+        "headline": " ".join(wording.headline(record)),
+        "data": instruments_in_words(posterior.slits),
+        "parameters": [(label, wording.cells(rows[name])) for name, label in labels.items()],
+        "regions": [
+            (name, x["pixels"], wording.cells(x["field_gauss"]))
+            for name, x in record.get("regions", {}).items()
         ],
+        "comparisons": wording.regions_in_words(record)[len(record.get("regions", ())) :],
         "sensitivities": [
             (
                 x["case"],
@@ -50,13 +54,24 @@ def result_page(
             for x in record["sensitivities"]
         ],
         "checks": [
-            (wording.check_in_words(x), p, p >= ALARM) for x, p in record["fit"]["checks"].items()
+            (wording.check_in_words(name), p, _outcome(p, worries.get(name.replace("_", "-"))))
+            for name, p in record["fit"]["checks"].items()
         ],
-        "assumptions": assumptions + ([ZEEMAN_LIMITS] if "b_los" in posterior.channels else []),
+        "assumptions": [*_some(record["notes"]), prior_in_words(record), *limits(posterior)],
         "inputs": _some(inputs),
-        "version": __version__,
+        "version": f"{__version__} ({code_digest()})",
     }
     return filled("ctr_sbi.results", "page.html", values | parts)
+
+
+def _outcome(p_value: float, severity: str | None) -> str:
+    return (
+        "unlike the model"
+        if p_value < ALARM
+        else "doubtful"
+        if severity
+        else "as the model expects"
+    )
 
 
 def _some(texts: Sequence[str]) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.readers.columns.observer import SOLAR_RADIUS_KM
 from ctr_sbi.readers.spectra.scale import AIR_ABOVE, in_air
 from ctr_sbi.readers.spectra.zeeman import ZEEMAN_CONSTANT
 from ctr_sbi.simulators.physics.line import LINES
@@ -20,7 +21,8 @@ from ctr_sbi.support.atomic import replacing
 # In half-widths of the core.
 _OFFSETS = np.linspace(-15, 15, 121)
 # The slit is radial, this many degrees counter-clockwise from solar west.
-_POSITION_ANGLE = 60.0
+POSITION_ANGLE = 60.0
+START = "2015-09-03T17:03:00"
 
 
 def _bump(x: np.ndarray, width: float) -> np.ndarray:
@@ -38,14 +40,15 @@ def write_cube(
     path: Path,
     signals: Mapping[str, np.ndarray],
     line: str,
-    start: float,
+    place: np.ndarray,
     instrument: Mapping[str, float],
     truth: Mapping[str, float],
     seed: int,
 ) -> None:
-    """From noise-free q, u, intensity and b_los on a slit from `start` arcsec inside the limb.
+    """From noise-free q, u, intensity and b_los at the places x + iy, all (slits, pixels).
 
-    `instrument` holds sigma, psf_fwhm and pixel_scale, and `truth` a and field.
+    `instrument` holds sigma, psf_fwhm, pixel_scale, start (inside the limb), and the step and the
+    cadence between slits. `truth` holds a and field.
     """
     from astropy.io import fits
 
@@ -54,20 +57,28 @@ def write_cube(
     wavelength = in_air(constants.wavelength) + constants.half_width * _OFFSETS
     profile = _PROFILES[line](_OFFSETS)
     counts = (100 / instrument["sigma"]) ** 2 / profile[np.abs(_OFFSETS) <= 1].sum()
-    i = counts * (signals["intensity"] / np.median(signals["intensity"]))[:, None] * profile
-    # The limb's tangent lies a right angle from the slit, and the file's positive Q is north.
-    core = (signals["q"] + 1j * signals["u"]) / 100 * np.exp(2j * math.radians(_POSITION_ANGLE))
-    linear = core[:, None] * i * np.exp(-((_OFFSETS / 3) ** 6))
-    zeeman = -ZEEMAN_CONSTANT * (constants.lande or 0) * wavelength**2 * signals["b_los"][:, None]
-    stokes = np.stack([i, linear.real, linear.imag, zeeman * np.gradient(i, step, axis=1)])
+    i = counts * (signals["intensity"] / np.median(signals["intensity"]))[..., None] * profile
+    # The limb's tangent lies a right angle from the radius, and the file's positive Q is north.
+    core = (signals["q"] + 1j * signals["u"]) / 100 * np.exp(2j * np.angle(place))
+    linear = core[..., None] * i * np.exp(-((_OFFSETS / 3) ** 6))
+    zeeman = -ZEEMAN_CONSTANT * (constants.lande or 0) * wavelength**2 * signals["b_los"][..., None]
+    stokes = np.stack([i, linear.real, linear.imag, zeeman * np.gradient(i, step, axis=-1)])
     stokes = np.random.default_rng(seed).normal(stokes, np.sqrt(i))
-    header = _header(wavelength[0], step, SOLAR_RADIUS - start, instrument["pixel_scale"])
+    header = _header(wavelength[0], step, instrument)
+    in_time = len(place) > 1 and not instrument["step"]
+    if in_time:
+        header |= {"CTYPE5": "UTC", "CUNIT5": "s", "CRVAL5": 0.0, "CRPIX5": 1.0}
+        header |= {"CDELT5": instrument["cadence"], "DATEREF": START}
     header |= {"LINE": line, "PSF_FWHM": instrument["psf_fwhm"]}
     header |= (
         {"SIM_A": truth["a"], "SIM_B": truth["field"]} if math.isfinite(sum(truth.values())) else {}
     )
     with replacing(path) as draft:
-        fits.writeto(draft, stokes[:, None].astype("f4"), fits.Header(header))
+        fits.writeto(
+            draft,
+            (stokes.swapaxes(0, 1)[:, :, None] if in_time else stokes).astype("f4"),
+            fits.Header(header),
+        )
 
 
 def stated_truth(keywords: Mapping[str, Any]) -> str | None:
@@ -77,8 +88,10 @@ def stated_truth(keywords: Mapping[str, Any]) -> str | None:
     return f"The spectra were simulated with a = {a:g} and B = {field:g} G."
 
 
-def _header(first: float, step: float, distance: float, scale: float) -> dict[str, Any]:
-    cosine, sine = math.cos(math.radians(_POSITION_ANGLE)), math.sin(math.radians(_POSITION_ANGLE))
+def _header(first: float, step: float, instrument: Mapping[str, float]) -> dict[str, Any]:
+    distance, scale = SOLAR_RADIUS - instrument["start"], instrument["pixel_scale"]
+    across = (instrument["step"] or scale) / scale
+    cosine, sine = math.cos(math.radians(POSITION_ANGLE)), math.sin(math.radians(POSITION_ANGLE))
     medium = "air" if first > AIR_ABOVE else "vacuum"
     axes = [
         ("AWAV" if medium == "air" else "WAVE", "Angstrom", first, step),
@@ -92,10 +105,15 @@ def _header(first: float, step: float, distance: float, scale: float) -> dict[st
         "OBS_HDU": 1,
         "BUNIT": "count",
     }
-    header |= {"DATE-BEG": "2015-09-03T17:03:00", "ORIGIN": "ctr-sbi", "RSUN_OBS": SOLAR_RADIUS}
+    header |= {"DATE-BEG": START, "ORIGIN": "ctr-sbi", "RSUN_OBS": SOLAR_RADIUS}
     for number, values in enumerate(axes, 1):
         keys = (f"{key}{number}" for key in ("CTYPE", "CUNIT", "CRVAL", "CDELT", "CRPIX"))
         header |= dict(zip(keys, (*values, 1.0), strict=True))
-    header |= {"PC2_2": -sine, "PC2_3": cosine, "PC3_2": -cosine, "PC3_3": -sine}
+    header |= {"PC2_2": -sine, "PC2_3": -cosine * across, "PC3_2": -cosine, "PC3_3": sine * across}
+    header |= {
+        "HGLN_OBS": 0.0,
+        "HGLT_OBS": 7.2,
+        "DSUN_OBS": 1e3 * SOLAR_RADIUS_KM / math.sin(math.radians(SOLAR_RADIUS / 3600)),
+    }
     frame = {"POLCCONV": "(+HPLT,-HPLN,+HPRZ)", "POLCANGL": 0.0}
     return header | frame | {"WAVEREF": medium, "WAVEUNIT": -10}

@@ -19,9 +19,12 @@ from ctr_sbi.results.record import result_record
 from ctr_sbi.results.view import View, stored_slits
 from ctr_sbi.simulators import CRITICAL_FIELD
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import CAUTION, NOTE, Finding, as_findings
 from ctr_sbi.support.notebook import Shown
 
 _PROVENANCE = ("format_version", "version", "checkpoint", "checkpoint_sha256", "options")
+# Earlier results lack these.
+_FOR_A_REPEAT = ("code", "inputs", "prior")
 
 
 def save(
@@ -86,9 +89,18 @@ class Result(Shown):
         return list(self.record["warnings"])
 
     @property
+    def findings(self) -> list[Finding]:
+        """As `Posterior.findings`. Those of an earlier result are its warnings and its notes."""
+        if "findings" in self.record:
+            return [Finding(x["code"], x["severity"], x["text"]) for x in self.record["findings"]]
+        notes = as_findings(self.record.get("notes", ()), "earlier", NOTE)
+        return [*as_findings(self.warnings, "earlier", CAUTION), *notes]
+
+    @property
     def provenance(self) -> dict[str, Any]:
-        """The versions, the checkpoint and the options that made it."""
-        return {key: copy.deepcopy(self.record.get(key)) for key in _PROVENANCE}
+        """The versions, the checkpoint, the options, the prior and the inputs that made it."""
+        keys = (*_PROVENANCE, *(key for key in _FOR_A_REPEAT if key in self.record))
+        return {key: copy.deepcopy(self.record.get(key)) for key in keys}
 
     @property
     def verdict(self) -> str | None:

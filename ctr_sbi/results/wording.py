@@ -4,6 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from ctr_sbi.support.errors import name_pixels
+from ctr_sbi.support.numbers import digits_for, number
+
+_MOST_PAIRS = 6
 _CHECKS = {
     "amplitude": "The size of Q/I and U/I",
     "q_offset": "The mean level of Q/I",
@@ -26,18 +30,68 @@ PARAMETERS = {
 }
 
 
-def number(value: float | None) -> str:
-    return "inf" if value is None else f"{float(f'{value:.3g}'):g}"
-
-
 def cells(row: Mapping[str, Any]) -> list[str]:
     """The median and the two intervals. A mere bound has no median worth quoting."""
-    limit = row.get("limit")
+    limit, digits = row.get("limit"), digits_for(*row["interval_68"])
     if limit == "unconstrained":
         return ["-", limit, ""]
     form = {"upper": "below {1}", "lower": "above {0}", None: "{0} to {1}"}[limit]
-    intervals = (form.format(*map(number, row[f"interval_{level}"])) for level in (68, 95))
-    return ["-" if limit else number(row["median"]), *intervals]
+    intervals = (
+        form.format(*(number(x, digits) for x in row[f"interval_{level}"])) for level in (68, 95)
+    )
+    return ["-" if limit else number(row["median"], digits), *intervals]
+
+
+def headline(record: Mapping[str, Any]) -> list[str]:
+    """The result in a few sentences, which the terminal, the page and the paragraph share."""
+    rows = record["parameters"]
+    if "field_gauss" not in rows:
+        return [
+            "{} is {} (68 % interval {}).".format(name, *cells(row)) for name, row in rows.items()
+        ]
+    sentences = [
+        f"The mean field is {field_in_words(rows['field_gauss'])}.",
+        *filter(None, [detection(record)]),
+    ]
+    if "a" in rows:
+        low, high = record["prior"]["a"]["range"]
+        edge = any(x["code"] == "a-at-edge" for x in record["findings"])
+        reach = (
+            f", and its posterior reaches the edge of its range, {low:g} to {high:g}"
+            if edge
+            else ""
+        )
+        sentences.append(
+            "The corrugation a is {0} (68 % interval {1}){3}.".format(*cells(rows["a"]), reach)
+        )
+    return sentences
+
+
+def regions_in_words(record: Mapping[str, Any]) -> list[str]:
+    regions, pairs = record.get("regions", {}), record.get("region_comparisons", ())
+    return [
+        *(
+            f"In {name} ({name_pixels(x['pixels'])}) the mean field is "
+            f"{field_in_words(x['field_gauss'])}."
+            for name, x in regions.items()
+        ),
+        *(
+            f"The probability that it is stronger in {x['region']} than in {x['other']} is "
+            f"{chance(x['probability_stronger'])}."
+            for x in pairs[:_MOST_PAIRS]
+        ),
+    ]
+
+
+def chance(probability: float) -> str:
+    """No network's probability is good to more than two digits."""
+    return (
+        "above 0.99"
+        if probability > 0.99
+        else "below 0.01"
+        if probability < 0.01
+        else f"{probability:.2f}"
+    )
 
 
 def field_in_words(row: Mapping[str, Any]) -> str:
@@ -53,8 +107,11 @@ def detection(record: Mapping[str, Any]) -> str | None:
     """The word "detected" appears only where it is true, so that nobody can misread it."""
     if (evidence := record.get("field_evidence")) is None:
         return None
+    limit = record["parameters"].get("field_gauss", {}).get("limit")
+    if record["field_detected"] and limit in ("upper", "unconstrained"):
+        return None
     odds = math.exp(evidence)
-    said = "over 10,000" if odds > 1e4 else number(float(f"{odds:.2g}"))
+    said = "over 10,000" if odds > 1e4 else number(odds, 2)
     if record["field_detected"]:
         return f"A field is detected, with odds of {said} to 1 against none."
     return f"The odds for a field against none are {said} to 1; a detection needs 20."

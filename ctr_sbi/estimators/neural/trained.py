@@ -71,6 +71,9 @@ class NeuralEstimator(Estimator):
         self.cheap, self.most_slits = network.cheap, network.most_slits
         self.batched, self._doubts = network.batched, doubts or []
 
+    def _with_prior(self, prior: PriorChoice) -> "NeuralEstimator":
+        return NeuralEstimator(self._network, self.metadata, self.simulator, prior, self._doubts)
+
     def surface(self, slit: Slit) -> Surface:
         return self._network.surface(slit)
 

@@ -19,14 +19,11 @@ _LABELS = {"intensity": "intensity / median", "b_los": CHANNELS["b_los"]}
 _MOST_CURVES = 8
 
 
-def map_figure(
-    found: FieldMap, title: str | None, width: float = 9, truth: np.ndarray | None = None
-) -> Figure:
-    """`truth` is the true field of each cell, (slits, cells), for a simulation."""
+def map_figure(found: FieldMap, title: str | None, width: float = 9) -> Figure:
     channels = [x for x in _LABELS if all(getattr(slit, x) is not None for slit in found.slits)]
     draw = _draw_profile if found.layout.kind == PROFILE else _draw_images
     figure = Figure(layout="constrained")
-    figure.set_size_inches(width, width * draw(figure, found, channels, truth))
+    figure.set_size_inches(width, width * draw(figure, found, channels))
     if found.verdict == DO_NOT_QUOTE:
         set_title(figure, "Do not quote: the data failed a check", color=ACCENT)
     elif title:
@@ -34,9 +31,7 @@ def map_figure(
     return figure
 
 
-def _draw_profile(
-    figure: Figure, found: FieldMap, channels: list[str], truth: np.ndarray | None
-) -> float:
+def _draw_profile(figure: Figure, found: FieldMap, channels: list[str]) -> float:
     ratios = [1.0] * len(channels) + [1.8]
     axes = figure.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
     (slit,), layout = found.slits, found.layout
@@ -45,17 +40,13 @@ def _draw_profile(
         axis.plot(slit.position, values, ".", color="black", ms=2)
         axis.set_ylabel(_LABELS[name])
     middles = (layout.edges[1:] + layout.edges[:-1]) / 2
-    _draw_intervals(
-        axes[-1], middles, found.width, layout, np.s_[0], None if truth is None else truth[0]
-    )
+    _draw_intervals(axes[-1], middles, found.width, layout, np.s_[0])
     axes[-1].set(xlabel=_ALONG, ylabel=FIELD)
     _legend(figure, axes[-1])
     return 0.14 * sum(ratios) + 0.08
 
 
-def _draw_intervals(
-    axis: Axes, x: np.ndarray, width: float, layout: Layout, row: Any, truth: np.ndarray | None
-) -> None:
+def _draw_intervals(axis: Axes, x: np.ndarray, width: float, layout: Layout, row: Any) -> None:
     ends, limits = {name: image[row] for name, image in layout.images.items()}, layout.limits[row]
     measured = np.where(limits == "", 1, np.nan)
     for level, alpha in ((95, 0.18), (68, 0.3)):
@@ -72,8 +63,6 @@ def _draw_intervals(
                 mfc="white",
                 label=f"{kind} limit (95 %)",
             )
-    if truth is not None:
-        axis.plot(x, truth, "x", color=ACCENT, label="truth")
     axis.set_yscale("log")
     axis.use_sticky_edges = False
     axis.autoscale_view()
@@ -94,10 +83,8 @@ def _legend(figure: Figure, axis: Axes) -> None:
         figure.legend(handles, labels, ncols=6, loc="outside lower center", frameon=False)
 
 
-def _draw_images(
-    figure: Figure, found: FieldMap, channels: list[str], truth: np.ndarray | None
-) -> float:
-    layout, count = found.layout, len(channels) + 1 + (truth is not None)
+def _draw_images(figure: Figure, found: FieldMap, channels: list[str]) -> float:
+    layout, count = found.layout, len(channels) + 1
     curves = layout.kind == SERIES and len(layout.edges) - 1 <= _MOST_CURVES
     top, *below = figure.subfigures(1 + curves, 1, False, height_ratios=[1.6, 1][: 1 + curves])[
         :, 0
@@ -120,23 +107,21 @@ def _draw_images(
         [images[x] for x in ("median", "high_95", "low_95")],
         np.nan,
     )
-    known = [x[np.isfinite(x) & (x > 0)] for x in (shown, *([] if truth is None else [truth]))]
-    values = np.concatenate(known) if sum(map(len, known)) else np.array([10.0])
-    scale = colors.LogNorm(max(values.min(), 0.5) / 1.2, 1.2 * max(values.max(), 1))
-    panels = [(FIELD, shown)] + ([] if truth is None else [("true field (G)", truth)])
-    for axis, (name, image) in zip(axes[len(channels) :], panels, strict=True):
-        palette = colormaps["viridis"].with_extremes(bad="0.9")
-        mesh = axis.pcolormesh(
-            across, layout.edges, image.T, norm=scale, cmap=palette, rasterized=True
-        )
-        bar = top.colorbar(mesh, ax=axis, location="top", label=name, aspect=12)
-        _plain_numbers(bar.ax.xaxis, 0.9 + np.log10(values.max() / max(values.min(), 0.5)))
-    _mark_limits(axes[len(channels)], layout, across)
+    values = shown[shown > 0] if (shown > 0).any() else np.array([10.0])
+    least, most = max(values.min(), 0.5) / 1.2, 1.2 * max(values.max(), 1)
+    style = {
+        "norm": colors.LogNorm(least, most),
+        "cmap": colormaps["viridis"].with_extremes(bad="0.9"),
+    }
+    mesh = axes[-1].pcolormesh(across, layout.edges, shown.T, rasterized=True, **style)
+    bar = top.colorbar(mesh, ax=axes[-1], location="top", label=FIELD, aspect=12)
+    _plain_numbers(bar.ax.xaxis, 0.3 + np.log10(most / least))
+    _mark_limits(axes[-1], layout, across)
     axes[0].set_ylabel(_ALONG)
     top.supxlabel(label, fontsize="medium")
     if curves:
         _draw_curves(below[0].subplots(), found, across, label)
-    _legend(figure, below[0].axes[0] if curves else axes[len(channels)])
+    _legend(figure, below[0].axes[0] if curves else axes[-1])
     return 0.8 if curves else 0.55
 
 
@@ -193,6 +178,6 @@ def _draw_curves(axis: Axes, found: FieldMap, across: np.ndarray, label: str) ->
     layout = found.layout
     spread = np.ptp(np.log(np.nan_to_num(layout.images["median"], nan=1)), axis=0)
     cell, middles = int(spread.argmax()), (across[1:] + across[:-1]) / 2
-    _draw_intervals(axis, middles, float(np.diff(across).min()), layout, np.s_[:, cell], None)
+    _draw_intervals(axis, middles, float(np.diff(across).min()), layout, np.s_[:, cell])
     where = "from {:.0f} to {:.0f} arcsec".format(*layout.edges[cell : cell + 2].clip(min=0))
     axis.set(xlabel=label, ylabel=FIELD, title=f"The cell {where}, whose field changes most")

@@ -1,6 +1,8 @@
 """The picture of one inference: the slits with the model's band, and the posterior."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import matplotlib
@@ -20,6 +22,12 @@ _MARGINALS_A_ROW = 5
 # In inches: 180 mm across a page, and 88 mm for one column.
 PAGE_WIDTH, COLUMN_WIDTH = 180 / 25.4, 88 / 25.4
 _PRINT = {"font.size": 7.5, "legend.fontsize": 7, "axes.titlesize": 7.5, "savefig.dpi": 300}
+
+
+@contextlib.contextmanager
+def print_style() -> Iterator[None]:
+    with plot_style(), matplotlib.rc_context(_PRINT):  # type: ignore[arg-type]
+        yield
 
 
 def save_picture(posterior: Posterior, title: str, path: Path) -> None:
@@ -58,7 +66,7 @@ def result_figure(view: View, title: str) -> Figure:
 @torch.no_grad()
 def save_for_print(view: View, page: Path, column: Path) -> None:
     """Without a title, at a journal's two widths: all of it, and the posterior alone."""
-    with plot_style(), matplotlib.rc_context(_PRINT):  # type: ignore[arg-type]
+    with print_style():
         wide, narrow = (
             Figure(size, layout="constrained") for size in ((PAGE_WIDTH, 3.9), (COLUMN_WIDTH, 3.9))
         )

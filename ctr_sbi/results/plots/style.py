@@ -57,9 +57,9 @@ def save(figure: Figure, path: Path) -> None:
         )
 
 
-def encoded(figure: Figure) -> str:
+def encoded(figure: Figure, dpi: int | None = None) -> str:
     """As a PNG in base64, for a page that needs no other file."""
-    figure.savefig(buffer := io.BytesIO(), format="png")
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi)
     return base64.b64encode(buffer.getvalue()).decode()
 
 
