@@ -40,6 +40,7 @@ def extract(files: tuple[str, ...], out: Path, overwrite: bool, **options: Any) 
         raise InputError("--out must name a file such as slit.csv; its picture goes beside it.")
     inputs, line = (*files, options["curve"]), popped_line(options)
     spectra = ctr_sbi.read_spectra(files, axes=options.pop("axes"), select=options.pop("select"))
+    spectra = spectra.of_line(line, options["centre"])
     paths = [
         out.with_name(out.stem + end) for end in slit_endings(len(spectra.steps), "", out.suffix)
     ]

@@ -60,6 +60,9 @@ def read_observation(
     layout = {key: value for key, value in options.items() if key in ("axes", "select")}
     rest = {key: value for key, value in options.items() if key not in layout}
     spectra = read_spectra(names, **layout)
+    spectra = (
+        spectra.of_line(line, rest.get("centre")) if line or "LINE" in spectra.keywords else spectra
+    )
     if line is None and "LINE" not in spectra.keywords:
         raise InputError("The spectra do not name their line. Give it with --line NAME (line=).")
     found, count = (

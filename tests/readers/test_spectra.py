@@ -80,7 +80,7 @@ def test_regions_beside_a_wavelength_hdu_go_from_spectra_to_a_posterior(cli, tmp
     assert "own scatter" in cli(*command).out and (tmp_path / "ca.png").stat().st_size > 20_000
     assert_right(read_slit("ca.csv"))
     result = json.loads(cli("infer", "ca.csv", "--sigma", 0.25, "--json").out)
-    assert (result["line"], result["method"]) == (CALCIUM, "exact")
+    assert (result["line"], result["method"]) == (CALCIUM, "neural")
     assert any("(the default)" in note for note in result["notes"])
     assert "exists" in cli(*command).err
     assert "is an input" in cli(*command[:-1], "ca.fits", "--overwrite").err

@@ -1,7 +1,8 @@
 """Hinode's Spectro-Polarimeter at level 1, as SolarSoft's readl1_sbsp.pro reads it.
 
 A file holds one slit position as (4, slit, 112). I wraps round in 16 bits, and SPBSHFT says
-which Stokes parameters were halved on board. Positive Q is east-west.
+which Stokes parameters were halved on board. Positive Q is east-west. The wavelengths rise
+along the first axis, whatever the sign of CDELT1.
 """
 
 import functools
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.readers.instruments.source import Header, Source
+from ctr_sbi.readers.instruments.source import EAST_WEST, Header, Source
 from ctr_sbi.readers.spectra.storage import Mended, NamedArray
 
 # The least SPBSHFT at which I, Q, U and V are halved.
@@ -33,7 +34,11 @@ class HinodeSP(Source):
         header[f"CTYPE{len(array.shape) - axis}"] = "STOKES"
         if len(array.shape) == 3:
             header = _with_pointing(header)
-        header.setdefault("POLCCONV", "(+HPLN,+HPLT,+HPRZ)")
+        header.setdefault("POLCCONV", EAST_WEST)
+        if isinstance(step := header.get("CDELT1"), int | float) and step < 0:
+            header["CDELT1"] = -step
+            text = "CDELT1 is negative, as before version 1.05 of sp_prep; the wavelengths rise."
+            array = replace(array, remarks=[*array.remarks, text])
         wrapped_below = 0 if header.get("BITPIX") == 16 else _WRAPPED_BELOW
         mend = functools.partial(_unpacked, axis, header.get("SPBSHFT") or 0, wrapped_below)
         return replace(array, header=header, data=Mended(array.data, mend))

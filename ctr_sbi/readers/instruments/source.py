@@ -10,6 +10,8 @@ from ctr_sbi.readers import instruments
 from ctr_sbi.readers.spectra.storage import NamedArray
 
 Header = Mapping[str, Any]
+# POLCCONV for a positive Q that lies east-west.
+EAST_WEST = "(+HPLN,+HPLT,+HPRZ)"
 
 
 class Source:

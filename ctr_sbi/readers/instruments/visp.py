@@ -1,11 +1,12 @@
 """DKIST's ViSP at level 1: one tile-compressed file for each Stokes parameter and raster step.
 
-DTYPEn names each axis of the whole data set, and DINDEXn is the file's place on it, from 1.
+DTYPEn names each axis of the whole data set, and DINDEXn is the file's place on it, from 1. The
+pipeline turns positive Q east-west, as Hinode has it, and no keyword says so.
 """
 
 from dataclasses import replace
 
-from ctr_sbi.readers.instruments.source import Header, Source
+from ctr_sbi.readers.instruments.source import EAST_WEST, Header, Source
 from ctr_sbi.readers.spectra.storage import NamedArray
 
 
@@ -18,6 +19,8 @@ class Visp(Source):
 
     def mended(self, array: NamedArray) -> NamedArray:
         numbers = _places(array.header, "STOKES")
+        if "POLCANGL" not in array.header:
+            array = replace(array, header={"POLCCONV": EAST_WEST, **array.header})
         if numbers and numbers[0] in (1, 2, 3, 4):
             return replace(array, name=f"Stokes {'IQUV'[numbers[0] - 1]}")
         # Without polarimetry a data set has no such axis, and its frames hold I.

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.readers.spectra.axes import Axes, AxisChoice, chosen_range, find_axes
+from ctr_sbi.readers.spectra.declarations import keywords_at
 from ctr_sbi.readers.spectra.roles import STOKES, error_power, listed, role_of_array, spread_to
-from ctr_sbi.readers.spectra.scale import Scale
+from ctr_sbi.readers.spectra.scale import Scale, of_each_pixel
 from ctr_sbi.readers.spectra.storage import NamedArray, Plane
 from ctr_sbi.readers.spectra.world import World
 from ctr_sbi.readers.tables.names import plain, split_unit
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import NOTE, as_findings
 
 _PLACES = ("mu", "position", "x", "y", "limb_distance")
 Found = dict[str | None, list[NamedArray]]
@@ -60,6 +62,36 @@ def by_role(arrays: list[NamedArray]) -> Found:
     return found
 
 
+def windows(arrays: list[NamedArray]) -> list[list[NamedArray]]:
+    """The arrays of each spectral window, where cubes have wavelengths of their own that differ."""
+    cubes: dict[tuple, list[NamedArray]] = {}
+    for array in arrays:
+        if (
+            len(array.long_axes) > 2
+            and {3, 4} & set(array.shape)
+            and role_of_array(array, arrays) is None
+        ):
+            world = World(array)
+            if world.has_scale("wavelength") and (axis := world.axis_of("wavelength")) is not None:
+                cubes.setdefault(
+                    (array.header.get(f"CRVAL{len(array.shape) - axis}"), array.shape[axis]), []
+                ).append(array)
+    if len(cubes) < 2:
+        return [arrays]
+    # Errors and flags follow their own cube. What stands before all, or is small, serves each.
+    starts = {id(own[0]) for own in cubes.values()}
+    groups: list[list[NamedArray]] = [[]]
+    for array in arrays:
+        if id(array) in starts:
+            groups.append([])
+        groups[-1 if len(array.long_axes) > 1 else 0].append(array)
+    shared, *own = groups
+    return [
+        [*shared, *(x for x in each if x.shape == each[0].shape or len(x.long_axes) < 3)]
+        for each in own
+    ]
+
+
 def assemble(
     found: Found, keywords: dict[str, Any], names: str | Sequence[str] | None, select: AxisChoice
 ) -> list[list[Exposure]]:
@@ -75,21 +107,29 @@ def assemble(
     data = found["i"] if apart else _cubes(found.get(None, []), arrays)
     world = World(data[0])
     given = None if world.has_scale("wavelength") else _wavelength_array(found, data[0])
-    samples = None if given is None else max(given.shape)
+    table = None if given is None else _wavelength_table(given)
+    samples = None if table is None else table.shape[1]
     axes = find_axes(
         data[0].shape, world, with_stokes=not apart, samples=samples, names=names, select=select
     )
     if len(data) > 1 and axes.spatial is not None:
         raise InputError(f"It holds several cubes: {listed(data)}. Save the one that you want.")
     planes = _planes(found, data, axes)
+    others = [text for plane in planes.values() for x in plane.arrays for text in x.remarks]
+    own_axes = (axes.spectral, axes.spatial, axes.stokes_axis)
     # The direction of Q may stand in any header, and Q's own has the last word.
     headers = [x.header for x in (*arrays, *planes["q"].arrays[:1])]
     frame = {k: x[k] for x in headers for k in ("POLCCONV", "POLCANGL") if x.get(k) is not None}
     keywords = keywords | {k: x for k, x in data[0].header.items() if x is not None} | frame
     steps = []
+    listed_scale = (
+        None
+        if given is None or table is None
+        else _listed_scale(given, table, planes["i"].shape[0])
+    )
     for step in _combinations(axes.raster):
         times = [axes.fixed | step | time for time in _combinations(axes.series)]
-        scale, places, faults = None if given is None else _listed_scale(given), {}, {}
+        scale, places, faults = listed_scale, {}, {}
         try:
             if world.has_scale("wavelength") and world.axis_of("wavelength") == axes.spectral:
                 scale = world.wavelengths(axes.spatial, times[0])
@@ -101,12 +141,21 @@ def assemble(
         except InputError as error:
             faults["places"] = str(error)
         places = _places(found, data[0], axes, times[0], planes["i"].shape[0]) | places
-        facts = (keywords, [*axes.notes, *dict.fromkeys(world.notes)], axes.warnings)
+        said = as_findings(dict.fromkeys([*world.notes, *others]), "reading", NOTE)
+        notes = [*axes.notes, *(each for each in said if each.severity == NOTE)]
+        facts = (notes, [*axes.warnings, *(each for each in said if each.severity != NOTE)])
         has_axis = world.axis_of("stokes") is not None
         steps.append(
             [
                 Exposure(
-                    _at(planes, fixed), scale, places, *facts, has_axis, faults, world.time(fixed)
+                    _at(planes, fixed),
+                    scale,
+                    places,
+                    keywords | keywords_at(data[0], fixed, own_axes),
+                    *facts,
+                    has_axis,
+                    faults,
+                    world.time(fixed),
                 )
                 for fixed in times
             ]
@@ -125,16 +174,26 @@ def _at(planes: Mapping[str, Plane], fixed: Mapping[int, int]) -> dict[str, Plan
     return {role: replace(x, fixed={**x.fixed, **fixed}) for role, x in planes.items()}
 
 
-def _listed_scale(array: NamedArray) -> Scale:
+def _wavelength_table(array: NamedArray) -> np.ndarray:
+    """(1 or pixels, samples). The samples run along the axis on which the values change most."""
+    table = array.values().reshape(-1, array.shape[(array.long_axes or [0])[-1]])
+    return table.T if np.ptp(table[:, 0]) > np.ptp(table[0]) else table
+
+
+def _listed_scale(array: NamedArray, table: np.ndarray, pixels: int) -> Scale:
     label = plain(array.name + str(array.header.get("WAVEREF") or ""))
     medium = "air" if "air" in label or "awav" in label else "vacuum" if "vac" in label else None
     unit = array.unit or split_unit(array.name)[1] or array.header.get("CUNIT1")
-    return Scale(array.values(), unit, medium)
+    if len(table) not in (1, pixels):
+        raise InputError(f"{listed([array])} has wavelengths for neither one pixel nor {pixels}.")
+    return Scale(table[0], unit, medium) if len(table) == 1 else of_each_pixel(table, unit, medium)
 
 
 def _cubes(unnamed: list[NamedArray], arrays: list[NamedArray]) -> list[NamedArray]:
     """The largest arrays with a Stokes axis: one cube, or one array for each region."""
     fitting = [a for a in unnamed if len(a.long_axes) > 1 and {3, 4} & set(a.shape)]
+    # Inversion codes keep other arrays of this shape beside it, such as the boundary's.
+    fitting = [array for array in fitting if plain(array.name) == "stokes"] or fitting
     if not fitting:
         raise InputError(
             "It holds neither arrays called I, Q and U, nor one with an axis of 3 or 4 Stokes "

@@ -47,10 +47,16 @@ class Block:
         """Each pixel moved by whole samples, so that its line lies where the others' does."""
         if not shifts.any():
             return self
-        wanted = np.arange(self.i.shape[1]) + shifts[:, None]
-        index, rows = wanted.clip(0, self.i.shape[1] - 1), np.arange(len(shifts))[:, None]
-        parts = (self.i, self.stokes, self.variance, self.share)
-        return Block(*(np.where(wanted == index, each[..., rows, index], np.nan) for each in parts))
+        return Block(
+            *(shifted(each, shifts) for each in (self.i, self.stokes, self.variance, self.share))
+        )
+
+
+def shifted(values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """(..., P, S), with NaN where a pixel runs out of samples."""
+    wanted = np.arange(values.shape[-1]) + shifts[:, None]
+    index, rows = wanted.clip(0, values.shape[-1] - 1), np.arange(len(shifts))[:, None]
+    return np.where(wanted == index, values[..., rows, index], np.nan)
 
 
 def passes(pixels: int, samples: slice) -> Iterator[slice]:
@@ -67,6 +73,18 @@ def mean_intensity(exposures: Sequence[Exposure], samples: slice) -> np.ndarray:
             values = _read(exposure.planes, "i", pixels, samples)
             total, count = total + np.nansum(values, 0), count + np.isfinite(values).sum(0)
     return total / count
+
+
+def thinned_intensity(exposures: Sequence[Exposure], samples: slice, every: int) -> np.ndarray:
+    """(pixels / every, samples), the mean over the exposures, however many passes that takes."""
+    parts = []
+    for pixels in passes(exposures[0].planes["i"].shape[0], samples):
+        total = count = np.zeros(())
+        for exposure in exposures:
+            values = _read(exposure.planes, "i", pixels, samples)[-pixels.start % every :: every]
+            total, count = total + np.nan_to_num(values), count + np.isfinite(values)
+        parts.append(total / count)
+    return np.concatenate(parts)
 
 
 def read_block(planes: Planes, pixels: slice, samples: slice, factors: Factors) -> Block:

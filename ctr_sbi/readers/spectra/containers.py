@@ -2,16 +2,19 @@
 
 import gzip
 import io
+import itertools
 import math
 import os
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ctr_sbi.readers.spectra.declarations import as_declared, companions, name_of
 from ctr_sbi.readers.spectra.storage import MappedImage, NamedArray, OnDisk, check_loadable
 from ctr_sbi.readers.tables import binary
 from ctr_sbi.readers.tables.raw_table import MOST_BYTES
@@ -99,10 +102,16 @@ def _from_hdus(units: Any, path: Path | None) -> Contents:
 
     arrays, loaded, primary = [], 0, _cards(units[0].header)
     looked_up: set[str] = set()
+    described = [x.header for x in itertools.islice(units, _MOST_HDUS) if x.is_image]
+    aside = {name for header in described for name in companions(header)}
+    errors = {name_of(header["SIGMADAT"]) for header in described if "SIGMADAT" in header}
+    by_name = {name_of(unit.name): unit for unit in units} if aside else {}
     inherited = {key: value for key, value in primary.items() if not _OF_ONE_IMAGE.fullmatch(key)}
     for number, unit in enumerate(units):
         if number >= _MOST_HDUS:
             raise InputError(f"It has more than the limit of {_MOST_HDUS} HDUs. Save one cube.")
+        if name_of(unit.name) in aside:
+            continue
         if not unit.is_image:
             if (
                 hasattr(unit, "columns")
@@ -110,7 +119,7 @@ def _from_hdus(units: Any, path: Path | None) -> Contents:
                 and unit.name not in looked_up
             ):
                 arrays += [
-                    NamedArray(each.name, np.array(unit.data[each.name]), unit=each.unit or None)
+                    NamedArray(each.name, binary.column_values(unit, each), unit=each.unit or None)
                     for each in unit.columns
                     if np.asarray(unit.data[each.name]).dtype.kind in "fiub"
                 ]
@@ -129,7 +138,12 @@ def _from_hdus(units: Any, path: Path | None) -> Contents:
             tables = [x.copy() for x in units if x.name in map(str.upper, names)] if names else None
             looked_up.update(map(str.upper, names))
             name = str(header.get("EXTNAME") or f"HDU {number}")
-            arrays.append(NamedArray(name, data, header, header.get("BUNIT") or None, tables))
+            array = NamedArray(name, data, header, header.get("BUNIT") or None, tables)
+            arrays.append(
+                replace(array, name="sigma")
+                if name_of(name) in errors
+                else as_declared(array, by_name)
+            )
     return arrays, binary.header_keywords(units[0].header)
 
 

@@ -1,7 +1,7 @@
 """One observation from one file or many, put in order by the headers and never by the names."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,17 +9,24 @@ import numpy as np
 
 from ctr_sbi.readers.columns.observer import stated_time
 from ctr_sbi.readers.instruments.source import Source, source_of
-from ctr_sbi.readers.spectra.assembly import Exposure, Found, assemble, by_role
+from ctr_sbi.readers.spectra.assembly import Exposure, Found, assemble, by_role, windows
 from ctr_sbi.readers.spectra.axes import AxisChoice, chosen_range, selections
 from ctr_sbi.readers.spectra.containers import open_source
 from ctr_sbi.readers.spectra.roles import STOKES
 from ctr_sbi.readers.spectra.spectra import Spectra
+from ctr_sbi.readers.spectra.storage import NamedArray
+from ctr_sbi.readers.spectra.wcs_header import is_number
+from ctr_sbi.readers.spectra.world import World
+from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.atomic import identity
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.progress import progress
 
 # Exposures are of one place if they lie within this share of a pixel.
 _SAME_PLACE = 0.25
+# Or within so many arcsec, if the instrument also gives them one number.
+_SAME_STEP = 0.5
+_MODE = ("LINE", "BUNIT", "OBS_MODE", "OBS_TYPE", "WAVEBAND", "LINEWAV", "VSPARMID", "PSF_FWHM")
 _FILES_FOR_A_BAR = 20
 _POINTING = ("CRVAL", "CRPIX", "XCEN", "YCEN")
 
@@ -82,7 +89,20 @@ def read_spectra(
     opening = (
         progress(given, "Reading headers", len(given)) if len(given) >= _FILES_FOR_A_BAR else given
     )
-    files = [_open(each) for each in opening]
+    opened, found, errors = [_open(each) for each in opening], [], []
+    for number in range(max(map(len, opened))):
+        try:
+            found.append(
+                _spectra([each[min(number, len(each) - 1)] for each in opened], axes, select)
+            )
+        except InputError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    return replace(found[0], windows=found if len(found) + len(errors) > 1 else ())
+
+
+def _spectra(files: list[_File], axes: str | Sequence[str] | None, select: AxisChoice) -> Spectra:
     if len(names := {file.source.name for file in files}) > 1:
         raise InputError(f"The files come from {' and from '.join(sorted(names))}. Give one kind.")
     chosen = selections(select)
@@ -110,16 +130,20 @@ def read_spectra(
     return Spectra(merged, files[0].source.name)
 
 
-def _open(given: Any) -> _File:
+def _open(given: Any) -> list[_File]:
+    """One for each spectral window."""
     name = f"{given}: " if isinstance(given, str | os.PathLike) else ""
     try:
         arrays, keywords = open_source(given)
         source = source_of([array.header for array in arrays])
         arrays = [source.mended(array) for array in arrays]
-        header = max(arrays, key=lambda array: np.prod(array.shape)).header if arrays else {}
-        return _File(name, by_role(arrays), keywords, source, dict(header))
+        return [_File(name, by_role(x), keywords, source, _header_of(x)) for x in windows(arrays)]
     except InputError as error:
         raise InputError(f"{name}{error}") from None
+
+
+def _header_of(arrays: list[NamedArray]) -> dict[str, Any]:
+    return dict(max(arrays, key=lambda array: np.prod(array.shape)).header) if arrays else {}
 
 
 def _joined_frames(files: list[_File]) -> list[_File]:
@@ -132,9 +156,11 @@ def _joined_frames(files: list[_File]) -> list[_File]:
             for k, x in file.header.items()
             if k.startswith(_POINTING) and not _of_stokes(file.header, k)
         )
-        frames.setdefault((repr(pointing) if step is None else step, file.moment[0]), []).append(
-            file
+        key = (
+            repr(pointing) if step is None else (step, file.header.get("DSETID")),
+            file.moment[0],
         )
+        frames.setdefault(key, []).append(file)
     for group in frames.values():
         each = {role: [file for file in group if role in file.stokes] for role in STOKES}
         each = {role: some for role, some in each.items() if some}
@@ -165,6 +191,7 @@ def _of_stokes(header: dict[str, Any], key: str) -> bool:
 def _one_of(frames: dict[str, _File]) -> _File:
     """A frame's errors and flags are those of its own Stokes parameter."""
     found = dict(frames["i"].found)
+    _check_one_place(frames)
     for role, frame in frames.items():
         for kind in ("sigma", "mask"):
             found.pop(kind, None)
@@ -174,34 +201,72 @@ def _one_of(frames: dict[str, _File]) -> _File:
     return replace(frames["i"], found=found)
 
 
+def _check_one_place(frames: dict[str, _File]) -> None:
+    arrays = [frame.found[role][0] for role, frame in frames.items()]
+    pointings = {
+        repr(
+            [
+                x
+                for key, x in sorted(each.header.items())
+                if key[:5] in _POINTING and not _of_stokes(dict(each.header), key)
+            ]
+        )
+        for each in arrays
+    }
+    if len(pointings) > 1:
+        corners = np.array([_points(World(each).places(None, {}))[0] for each in arrays])
+        if np.abs(corners - corners[0]).max() > _SAME_STEP:
+            raise InputError(
+                f"{frames['i'].name}The frames of its I, Q and U show different places. Give all "
+                "Stokes parameters of each pointing."
+            )
+
+
 def _by_place(steps: list[tuple[_File, list[Exposure]]]) -> list[list[Exposure]]:
     """Exposures of one place together. Places go by their numbers, by time, or along the sky."""
     places: list[tuple[int | None, str, np.ndarray, list[Exposure]]] = []
     for file, exposures in steps:
         first, number = exposures[0], file.source.step(file.header)
-        points = _points(first)
+        points = _points(first.places, first.keywords)
         pixel = float(np.abs(np.diff(points)).mean()) if len(points) > 1 else 1.0
         for other_number, _, other, earlier in places:
-            near = (
-                other.shape == points.shape and np.abs(other - points).max() <= _SAME_PLACE * pixel
-            )
-            if near if number is None else number == other_number:
+            # Step numbers repeat between pointings, so they alone make no place.
+            reach = _SAME_PLACE * pixel if number is None else max(_SAME_PLACE * pixel, _SAME_STEP)
+            if (
+                number == other_number
+                and other.shape == points.shape
+                and np.abs(other - points).max() <= reach
+            ):
                 _check_alike(file.name, earlier[0], first)
                 earlier += exposures
                 break
         else:
             places.append((number, file.moment[1], points, list(exposures)))
-    places.sort(key=lambda x: (x[0] or 0, x[1], x[2].mean().real, x[2].mean().imag))
+    # Where the numbers start again there are several scans, which go by their times.
+    repeated = len({x[0] for x in places}) < len(places)
+    places.sort(
+        key=lambda x: (
+            x[1] if repeated else "",
+            x[0] or 0,
+            x[1],
+            x[2].mean().real,
+            x[2].mean().imag,
+        )
+    )
     return [exposures for *_, exposures in places]
 
 
-def _points(exposure: Exposure) -> np.ndarray:
+def _points(places: Mapping[str, Column], keywords: Mapping[str, Any] | None = None) -> np.ndarray:
     """x + iy, or what else the file has of its place."""
-    places = exposure.places
-    if "x" in places and "y" in places:
-        return places["x"].values + 1j * places["y"].values
-    # In mu, a thousandth is about an arcsec or more.
-    return 1e3 * np.nan_to_num(places["mu"].values) + 0j if "mu" in places else np.zeros(1, complex)
+    stated = [(keywords or {}).get(key) for key in ("XCEN", "YCEN")]
+    x, y = (
+        places[role].values if role in places else float(own) if is_number(own) else 0
+        for role, own in zip("xy", stated, strict=True)
+    )
+    if "mu" in places and not ("x" in places and "y" in places):
+        # In mu, a thousandth is about an arcsec or more.
+        x = x + 1e3 * np.nan_to_num(places["mu"].values)
+    return np.atleast_1d(x + 1j * y)
 
 
 def _check_alike(name: str, one: Exposure, other: Exposure) -> None:
@@ -213,6 +278,11 @@ def _check_alike(name: str, one: Exposure, other: Exposure) -> None:
         same = (
             np.abs(one.scale.values - other.scale.values).max()
             < np.abs(np.diff(one.scale.values)).min() / 2
+        )
+    if odd := [key for key in _MODE if one.keywords.get(key) != other.keywords.get(key)]:
+        raise InputError(
+            f"{name}It shows the same place as another file, but with another {odd[0]}, so the two "
+            "cannot be summed. Extract them apart, and infer them with --joint."
         )
     if not same:
         raise InputError(

@@ -15,9 +15,10 @@ from ctr_sbi.readers.columns.observer import Observer
 from ctr_sbi.readers.columns.positions import positions
 from ctr_sbi.readers.spectra import screening
 from ctr_sbi.readers.spectra.assembly import Exposure
-from ctr_sbi.readers.spectra.blocks import mean_intensity
+from ctr_sbi.readers.spectra.blocks import Factors, mean_intensity
 from ctr_sbi.readers.spectra.centre import Window, find_window, given_window
 from ctr_sbi.readers.spectra.pixels import bin_pixels, mu_from_visible_limb, pixel_mu, usable_v
+from ctr_sbi.readers.spectra.scale import absolute
 from ctr_sbi.readers.spectra.stored_units import unit_factors
 from ctr_sbi.readers.spectra.sums import Recipe, Sums, sum_core, surroundings
 from ctr_sbi.readers.tables.raw_table import check_pixels
@@ -65,13 +66,13 @@ class Extraction:
 
 @dataclass
 class Reduction:
-    """The options of `Spectra.extract`. The steps of a raster share a window and the units."""
+    """The options of `Spectra.extract`. The steps of a raster share only their units."""
 
     line: Line
     options: dict[str, Any]
     notes: list[str]
     warnings: list[str]
-    _recipes: dict[bytes, tuple[Recipe, list[str], list[str]]] = field(default_factory=dict)
+    _units: dict[tuple, tuple[Factors, list[str], list[str]]] = field(default_factory=dict)
 
     def __call__(self, exposures: Sequence[Exposure]) -> Extraction:
         first, options = exposures[0], self.options
@@ -146,22 +147,21 @@ class Reduction:
         self, exposures: Sequence[Exposure], notes: list[str], warnings: list[str]
     ) -> Recipe:
         first, options = exposures[0], self.options
-        key = repr((first.planes["i"].shape[1], list(first.planes))).encode()
-        key += first.scale.values.tobytes() if first.scale else b""
-        if key not in self._recipes:
+        window = self._window(exposures, notes, warnings)
+        if (key := (first.planes["i"].shape[1], *first.planes)) not in self._units:
             said, doubts = list[str](), list[str]()
-            window = self._window(exposures, said, doubts)
             given = (self.line, options["unit"], options["v_unit"], said, doubts)
-            factors = dict(unit_factors(first, window.samples, surroundings(window), *given))
-            lande, lobes = self._lobes(first, window, said)
-            if lobes is None:
-                factors.pop("v", None)
-            recipe = Recipe(window, factors, lobes, lande, follow=options["samples"] is None)
-            self._recipes[key] = (recipe, said, doubts)
-        recipe, said, doubts = self._recipes[key]
+            self._units[key] = (
+                unit_factors(first, window.samples, surroundings(window), *given),
+                said,
+                doubts,
+            )
+        factors, said, doubts = self._units[key]
         notes += said
         warnings += doubts
-        return recipe
+        lande, lobes = self._lobes(first, window, notes)
+        used = {role: x for role, x in factors.items() if role != "v" or lobes is not None}
+        return Recipe(window, used, lobes, lande, follow=options["samples"] is None)
 
     def _window(
         self, exposures: Sequence[Exposure], notes: list[str], warnings: list[str]
@@ -177,10 +177,16 @@ class Reduction:
                 f"{first.faults.get('scale', 'The file has no wavelength scale.')} Give the "
                 f"samples of the line centre with --samples FIRST LAST, from 0 to {length - 1}."
             )
-        centre = positive("--centre", centre, "Angstrom")
+        scale = absolute(first.scale, self.line.wavelength, notes)
+        if scale is first.scale:
+            centre = positive("--centre", centre, "Angstrom")
+        elif centre is not None or not scale.origin:
+            centre = scale.origin + float(
+                centre.to_value("Angstrom") if hasattr(centre, "unit") else centre or 0
+            )
         half_width = positive("--half-width", half_width, "Angstrom")
         profile = functools.partial(mean_intensity, exposures)
-        return find_window(first.scale, self.line, profile, centre, half_width, notes, warnings)
+        return find_window(scale, self.line, profile, centre, half_width, notes, warnings)
 
     def _lobes(
         self, first: Exposure, window: Window, notes: list[str]
@@ -189,9 +195,9 @@ class Reduction:
         lande = positive("--lande", self.options["lande"], "") or (known and known.lande)
         if "v" not in first.planes:
             return 0, None
-        if not lande or self.options["samples"] is not None:
+        if not lande or self.options["samples"] is not None or window.axis.min() < 0:
             lacking = (
-                "--samples gives no wavelengths"
+                "it needs absolute wavelengths"
                 if lande
                 else f"{self.line.name} has no effective Landé factor (--lande)"
             )

@@ -34,7 +34,7 @@ _OTHER_NAMES |= dict.fromkeys(("v", "stokesv", "vi", "stokesvi", "voveri"), "v")
 def role_of_array(array: NamedArray, siblings: list[NamedArray]) -> str | None:
     """i, q, u or v; sigma or mask, perhaps with one of those; wavelength; or a column's role."""
     stem = plain(split_unit(array.name)[0])
-    if _WAVELENGTH.fullmatch(stem) and len(array.long_axes) == 1:
+    if _WAVELENGTH.fullmatch(stem) and len(array.long_axes) in (1, 2):
         return "wavelength"
     # dQ is the error of Q only where dU stands beside it.
     paired = stem == "dq" and any(plain(split_unit(x.name)[0]) == "du" for x in siblings)

@@ -9,6 +9,7 @@ from ctr_sbi.support.errors import InputError
 
 # By convention, wavelengths above this many Å are given in air.
 AIR_ABOVE = 2000.0
+_SAME_DISPERSION, _WIDEST_IN_ANGSTROM, _MILLI = 0.02, 60, ("mAngstrom", "mA", "mÅ")
 _USUAL_UNITS = {"Å": 1.0, "nm": 10.0, "µm": 1e4, "m": 1e10}
 
 
@@ -16,13 +17,15 @@ _USUAL_UNITS = {"Å": 1.0, "nm": 10.0, "µm": 1e4, "m": 1e10}
 class Scale:
     """Wavelengths as the file gives them. The unit and the medium are None where it is silent.
 
-    `drift` is what the header adds to them at each pixel of the slit.
+    `drift` is what is added to them at each pixel of the slit. `origin` is the wavelength in Å
+    that was added to a scale which counted from the line's centre.
     """
 
     values: np.ndarray
     unit: str | None
     medium: str | None
     drift: np.ndarray | None = None
+    origin: float = 0.0
 
     def __post_init__(self) -> None:
         steps = np.diff(self.values)
@@ -38,6 +41,34 @@ class Scale:
                 notes.append(f"The wavelengths have no unit, and were read as {name}.")
                 return self.values * factor
         return self.values
+
+
+def of_each_pixel(table: np.ndarray, unit: str | None, medium: str | None) -> Scale:
+    """From wavelengths (pixels, samples). Pixels may be shifted against each other."""
+    middle = table[len(table) // 2]
+    drift = np.median(table - middle, 1)
+    if not np.abs(np.diff(table) / np.diff(middle) - 1).max() < _SAME_DISPERSION:
+        raise InputError(
+            f"The wavelength step differs by more than {_SAME_DISPERSION:.0%} between pixels. "
+            "Resample the spectra onto one scale."
+        )
+    return Scale(middle, unit, medium, drift)
+
+
+def absolute(scale: Scale, line_in_vacuum: float | None, notes: list[str]) -> Scale:
+    """A scale that passes through zero counts from the line's centre."""
+    if not scale.values.min() < 0 < scale.values.max():
+        return scale
+    # No spectrum of one line spans so many Å.
+    unit = scale.unit or ("mAngstrom" if np.ptp(scale.values) > _WIDEST_IN_ANGSTROM else "Angstrom")
+    factor = 1e-3 if unit in _MILLI else conversion(unit, "Angstrom", "the wavelengths")
+    named = "mÅ" if factor == 1e-3 else "Å" if factor == 1 else unit
+    notes.append(f"The wavelengths were read as {named} from the centre of the line.")
+    origin, drift = (
+        in_air(line_in_vacuum or 0),
+        None if scale.drift is None else factor * scale.drift,
+    )
+    return Scale(origin + factor * scale.values, "Angstrom", "air", drift, origin)
 
 
 def in_air(vacuum: float) -> float:

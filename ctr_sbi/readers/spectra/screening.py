@@ -76,16 +76,21 @@ def hairlines(light: np.ndarray, pixel_scale: float | None) -> np.ndarray:
     widest = max(_HAIRLINE_PIXELS, round(_HAIRLINE_ARCSEC / (pixel_scale or np.inf)))
     logs, width = np.log(light[known]), 3
     while width <= min(widest, len(known) / 5):
-        depth = ndimage.grey_closing(logs, width, mode="nearest") - logs
+        depth = _closed(logs, width) - logs
         height = logs - ndimage.grey_opening(logs, width, mode="nearest")
         usual = max(_OVER_DARK * np.quantile(depth, 0.94), _OVER_BRIGHT * height.max())
         deep = depth > max(_LEAST_DEPTH, usual)
         # Where the Sun has sharp edges elsewhere, a narrow dark cell is no surprise.
         elsewhere = ~ndimage.binary_dilation(deep | found[known], iterations=2 * widest)[1:]
         deep &= depth > _OVER_EDGES * np.abs(np.diff(logs))[elsewhere].max(initial=0)
-        whole = ndimage.grey_closing(logs, 2 * width + 1, mode="nearest") - logs
+        whole = _closed(logs, 2 * width + 1) - logs
         shaded = whole > 0.2 * ndimage.maximum_filter1d(whole * deep, 2 * width + 1)
         found[known] |= ndimage.binary_dilation(deep, iterations=width // 2 + 1, mask=shaded | deep)
         width = round(1.4 * width) | 1
     # Their edges carry spurious polarization too.
     return ndimage.binary_dilation(found) & (light > 0)
+
+
+def _closed(values: np.ndarray, width: int) -> np.ndarray:
+    """With its dips up to this width filled. A dark end has light on one side only, and stays."""
+    return ndimage.grey_closing(np.pad(values, width, "edge"), width)[width:-width]

@@ -13,12 +13,12 @@ from ctr_sbi.readers.columns import statements
 from ctr_sbi.readers.instruments.source import Source
 from ctr_sbi.readers.spectra.assembly import Exposure
 from ctr_sbi.readers.spectra.reduction import Extraction, Reduction
-from ctr_sbi.readers.spectra.scale import Scale
+from ctr_sbi.readers.spectra.scale import Scale, in_air
 from ctr_sbi.readers.spectra.storage import Plane
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.defaults import ASSUMED_LIMB
-from ctr_sbi.support.errors import InputError, name_pixels
+from ctr_sbi.support.errors import InputError, name_pixels, positive
 from ctr_sbi.support.progress import progress
 
 _STEPS_FOR_A_BAR = 5
@@ -31,10 +31,12 @@ class Spectra:
     Attributes:
         steps: For each slit position, its exposures. The other properties are those of the first.
         instrument: The source whose quirks were mended.
+        windows: Of a file with several spectral windows, each of them. This is then the first.
     """
 
     steps: Sequence[Sequence[Exposure]]
     instrument: str
+    windows: Sequence["Spectra"] = ()
 
     @property
     def planes(self) -> Mapping[str, Plane]:
@@ -68,6 +70,30 @@ class Spectra:
         """A slit for each step of a raster, in one pass. The arguments are `extract`'s."""
         return [each.slit for each in self.extract_steps(line, **options)]
 
+    def of_line(self, line: Line | str | None = None, centre: Any = None) -> "Spectra":
+        """The spectral window that holds this line, or this centre in Å."""
+        if not self.windows:
+            return self
+        wanted = (
+            positive("--centre", centre, "Angstrom")
+            or statements.line_for(self.keywords, line, []).wavelength
+        )
+        spans = [
+            each.scale.angstrom(wanted, []) if each.scale else np.zeros(1) for each in self.windows
+        ]
+        # In air or in vacuum; the window that reaches furthest around it.
+        room = [
+            max(min(x - span.min(), span.max() - x) for x in (wanted or 0, in_air(wanted or 0)))
+            for span in spans
+        ]
+        if max(room) < 0:
+            covered = "; ".join(f"{span.min():.6g} to {span.max():.6g} Å" for span in spans)
+            raise InputError(
+                f"No spectral window holds the line: they cover {covered}. Check --line, or give "
+                "--centre."
+            )
+        return self.windows[int(np.argmax(room))]
+
     def in_time(self, most: int | None = None) -> "Spectra":
         """With each exposure as a step of its own, or summed into `most` runs for each place."""
         runs = [
@@ -75,10 +101,13 @@ class Spectra:
             for step in self.steps
             for run in np.array_split(np.arange(len(step)), min(most or len(step), len(step)))
         ]
-        return Spectra(runs, self.instrument)
+        return Spectra(runs, self.instrument, [each.in_time(most) for each in self.windows])
 
     def extract_steps(self, line: Line | str | None = None, **options: Any) -> Iterator[Extraction]:
         """`extract` for each step of a raster in turn."""
+        if self.windows:
+            yield from self.of_line(line, options.get("centre")).extract_steps(line, **options)
+            return
         given = inspect.signature(self.extract).bind(**options)
         given.apply_defaults()
         warnings = []
@@ -132,7 +161,8 @@ class Spectra:
             line: A `Line` or the name of one. By default the file's, or else Lyman-alpha.
             mu: One value or one a pixel, in place of the file's coordinates.
             unit: How Q and U are stored: "percent", "fraction" or "stokes".
-            centre: In Å on the file's own scale. By default it is searched for.
+            centre: In Å on the file's own scale, which may count from the line.
+                By default it is searched for.
             half_width: In Å. By default the line's usual one.
             samples: The first and last sample to average, from 0, in place of those two.
             bin: The number of neighbouring pixels to join.

@@ -109,6 +109,8 @@ class NamedArray:
     """Anything that is sliced like an array, with the keywords and the unit that came with it.
 
     A keyword without a value is None. `tables` are the FITS tables that its coordinates name.
+    `remarks` say how it was mended, and `varying` holds the keywords that change within it, each
+    as an array with its own number of axes.
     """
 
     name: str
@@ -116,6 +118,8 @@ class NamedArray:
     header: Mapping[str, Any] = field(default_factory=dict)
     unit: str | None = None
     tables: Any = None
+    remarks: Sequence[str] = ()
+    varying: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -8,7 +8,14 @@ import numpy as np
 
 from ctr_sbi.readers.spectra import noise, shifts
 from ctr_sbi.readers.spectra.assembly import Exposure
-from ctr_sbi.readers.spectra.blocks import Block, Factors, passes, summed_block
+from ctr_sbi.readers.spectra.blocks import (
+    Block,
+    Factors,
+    passes,
+    shifted,
+    summed_block,
+    thinned_intensity,
+)
 from ctr_sbi.readers.spectra.centre import Window
 from ctr_sbi.readers.spectra.screening import particle_hits
 from ctr_sbi.readers.spectra.zeeman import fit_field
@@ -18,6 +25,8 @@ _NOISE_REACH, _NOISE_SAMPLES = 3, (30, 200)
 # A pixel needs this share of its window.
 _LEAST_SHARE = 0.5
 _SHOWN_PIXELS, _IMAGE_ROWS = 4, 600
+# Of a slit with more values than this, the line is followed in every few pixels.
+_MOST_TO_FOLLOW = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -87,10 +96,12 @@ def sum_core(exposures: Sequence[Exposure], recipe: Recipe) -> Sums:
     ):
         step = np.gradient(scale.values)[recipe.window.samples].mean()
         drift = -np.rint(scale.drift / step).astype(int)
-    parts = []
+    parts, moved = [], None if recipe.follow else drift
     for pixels in passes(count, around):
         block = summed_block(exposures, pixels, around, recipe.factors)
-        part = _sum_block(block, recipe, drift[pixels])
+        if moved is None:
+            moved = _followed(exposures, recipe, drift, block.i)
+        part = _sum_block(block, recipe, moved[pixels])
         part.hits[0] += pixels.start
         part.profiles = {pixels.start + n: each for n, each in part.profiles.items()}
         part.image = block.i[:: -(-count // _IMAGE_ROWS)].astype("f4")
@@ -114,13 +125,30 @@ def sum_core(exposures: Sequence[Exposure], recipe: Recipe) -> Sums:
     )
 
 
-def _sum_block(block: Block, recipe: Recipe, drift: np.ndarray) -> Sums:
+def _followed(
+    exposures: Sequence[Exposure], recipe: Recipe, drift: np.ndarray, first_pass: np.ndarray
+) -> np.ndarray:
+    """The shift of each pixel's line against that of the whole slit, whatever the passes are."""
+    around, window = recipe.around, recipe.window.samples
+    every = -(-len(drift) * first_pass.shape[1] // _MOST_TO_FOLLOW)
+    whole = (
+        first_pass[::every]
+        if len(first_pass) == len(drift)
+        else thinned_intensity(exposures, around, every)
+    )
+    own = shifts.line_shifts(
+        shifted(whole, drift[::every]),
+        slice(window.start - around.start, window.stop - around.start),
+    )
+    return drift + own.repeat(every)[: len(drift)]
+
+
+def _sum_block(block: Block, recipe: Recipe, moved: np.ndarray) -> Sums:
     start = recipe.around.start
     window, lobes = (
         x and slice(x.start - start, x.stop - start) for x in (recipe.window.samples, recipe.lobes)
     )
     assert window is not None
-    moved = drift + (shifts.line_shifts(block.shifted(drift).i, window) if recipe.follow else 0)
     block = block.shifted(moved)
     hits = particle_hits(block)
     block, used = block.without(hits), lobes or window

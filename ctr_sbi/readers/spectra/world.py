@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.readers.columns.observer import stated_moment
-from ctr_sbi.readers.columns.quantities import conversion
+from ctr_sbi.readers.columns.quantities import conversion, parse_unit
 from ctr_sbi.readers.spectra.scale import Scale
 from ctr_sbi.readers.spectra.storage import NamedArray
 from ctr_sbi.readers.spectra.wcs_header import STANDARD_SPECTRAL, is_number, standard_cards
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import CAUTION, Finding
 from ctr_sbi.support.times import iso_time
 
 _KINDS = {
@@ -41,6 +42,7 @@ class World:
         count = max(len(self._shape), int(self._header.get("WCSAXES") or 0), *numbers)
         names = (self._header.get(f"CTYPE{n + 1}") for n in range(count))
         self._types = [str(name or "").strip().upper() for name in names]
+        self._types = [self._as_spectral(n) or name for n, name in enumerate(self._types, 1)]
         self._numbers = {
             kind: number
             for kind, pattern in _KINDS.items()
@@ -48,7 +50,55 @@ class World:
             if re.fullmatch(pattern, name)
         }
         self._systems: dict[tuple[str, ...], Any] = {}
-        self.notes: list[str] = []
+        self.notes: list[str] = list(array.remarks)
+        self._header = {**self._header, **self._centred()}
+
+    def _as_spectral(self, number: int) -> str | None:
+        """A LINEAR axis in a unit of wavelength, or a lone one without a unit, is spectral."""
+        if self._types[number - 1] != "LINEAR" or any(
+            re.fullmatch(_KINDS["wavelength"], x) for x in self._types
+        ):
+            return None
+        if not (unit := self._header.get(f"CUNIT{number}")):
+            return "LAMBDA" if self._types.count("LINEAR") == 1 else None
+        parsed = parse_unit(str(unit))
+        return "LAMBDA" if parsed and parsed.is_equivalent("m") and parsed.to("m") <= 1 else None
+
+    def _centred(self) -> dict[str, Any]:
+        """XCEN and YCEN are the middle of the field of view. They stand in for a missing CRVAL."""
+        cards = {}
+        for kind, key in (("x", "XCEN"), ("y", "YCEN")):
+            number, axis = self._numbers.get(kind), self.axis_of(kind)
+            if number and f"CRVAL{number}" not in self._header and is_number(self._header.get(key)):
+                unit = self._header.get(f"CUNIT{number}") or "arcsec"
+                value = float(self._header[key]) / conversion(unit, "arcsec", kind)
+                cards[f"CRVAL{number}"] = value
+                cards[f"CRPIX{number}"] = 1 if axis is None else (self._shape[axis] + 1) / 2
+                self.notes.append(
+                    f"The header has no CRVAL{number}, so {key} was taken as the middle."
+                )
+        return cards
+
+    def _doubt_defaults(self, axis: int | None) -> None:
+        """The standard has 0 for a missing CRPIX and 1 for a missing step, which no slit means."""
+        for kind in (kind for kind in "xy" if axis is not None and self.axis_of(kind) == axis):
+            number = self._numbers[kind]
+            if self._types[number - 1].endswith("-TAB"):
+                continue
+            steps = (
+                f"CDELT{number}",
+                f"CD{number}_{number}",
+                f"PC{number}_{number}",
+                *(f"CD{n}_{number}" for n in range(1, 8)),
+            )
+            missing = [] if is_number(self._header.get(f"CRPIX{number}")) else [f"CRPIX{number}"]
+            missing += [] if any(is_number(self._header.get(key)) for key in steps) else [steps[0]]
+            if missing:
+                text = (
+                    f"The header has no {' or '.join(missing)}, so the places along the slit may "
+                    "be wrong. Add it, or give --mu and --pixel-scale."
+                )
+                self.notes.append(Finding("keyword-missing", CAUTION, text))
 
     def axis_of(self, kind: str) -> int | None:
         axis = len(self._shape) - self._numbers.get(kind, len(self._shape) + 1)
@@ -108,7 +158,12 @@ class World:
             if not unit.is_equivalent("arcsec"):
                 raise InputError(f"The header gives {kind} in {unit}, which is no angle.")
             found[kind] = (unit.to("arcsec") * values + 648_000) % 1_296_000 - 648_000
-        pointing = (self._header.get(f"CRVAL{numbers[kind]}", 0) for kind in kinds)
+        self._doubt_defaults(axis)
+        # A table holds whole coordinates, and needs no pointing.
+        tabulated = all(f"PS{numbers[kind]}_0" in self._header for kind in kinds)
+        pointing = (
+            self._header.get(f"CRVAL{numbers[kind]}", 0 if tabulated else None) for kind in kinds
+        )
         if not all(map(is_number, pointing)):
             points = np.stack(list(found.values()))
             found = {"position": np.linalg.norm(points - points[:, :1], axis=0)}

@@ -121,16 +121,28 @@ def _describe(unit: Any) -> str:
 
 
 def _fits_column(table: Any, description: Any) -> Column:
-    column = as_column(description.name, table.data[description.name], description.unit or None)
-    stored = table.data.view(np.ndarray)[description.name]
-    if stored.dtype.kind == "S" and stored.shape == column.values.shape:
+    return as_column(description.name, column_values(table, description), description.unit or None)
+
+
+def column_values(table: Any, description: Any) -> np.ndarray:
+    """With NaN where TNULL marks a value as missing, which it does before any scaling."""
+    values, stored = (
+        np.array(table.data[description.name]),
+        table.data.view(np.ndarray)[description.name],
+    )
+    if values.dtype.kind not in "fiu" or stored.size != values.size:
+        return values
+    if stored.dtype.kind == "S":
         # A text table: astropy reads its nulls, and its blank integers, as zero.
-        nulls = [b"", str(description.null or "").strip().encode()]
-        column.values[np.isin(np.char.strip(stored), nulls)] = np.nan
+        missing = np.isin(
+            np.char.strip(stored), [b"", str(description.null or "").strip().encode()]
+        )
     elif isinstance(description.null, int):
-        null = description.null * (description.bscale or 1) + (description.bzero or 0)
-        column.values[column.values == null] = np.nan
-    return column
+        scale, zero = description.bscale or 1, description.bzero or 0
+        missing = np.abs(values - (float(description.null) * scale + zero)) < abs(scale) / 2
+    else:
+        return values
+    return np.where(missing.reshape(values.shape), np.nan, values) if missing.any() else values
 
 
 def read_npy(content: bytes) -> RawTable:

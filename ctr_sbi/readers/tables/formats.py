@@ -65,7 +65,7 @@ def _content(source: Any) -> bytes:
         path = Path(source).expanduser()
         check_bytes(path.stat().st_size)
         with path.open("rb") as stream:
-            return _bounded(stream)
+            return stream.read() if path.is_file() else _bounded(stream)
     except FileNotFoundError:
         raise InputError("No such file. Check the path.") from None
     except OSError as error:

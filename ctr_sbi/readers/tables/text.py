@@ -18,7 +18,7 @@ from ctr_sbi.readers.tables.raw_table import (
 )
 from ctr_sbi.support.errors import InputError
 
-_SEARCHED_LINES = 2000
+_SEARCHED_LINES, _SEARCHED_TEXT = 2000, 4_000_000
 _SAMPLED_LINES = 40
 _MOST_CELLS = 50_000_000
 _RULE = re.compile(r"[\s|+:,;]*[-=_]{2}[-=_\s|+:,;]*")
@@ -28,7 +28,8 @@ def read_text(text: str, chosen: Mapping[str, str]) -> RawTable:
     rows = max(text.count("\n"), text.count("\r"))
     if rows > MOST_PIXELS + _SEARCHED_LINES:
         check_pixels(rows)
-    head = list(itertools.islice(lines.numbered_lines(text), _SEARCHED_LINES))
+    start = text if len(text) < _SEARCHED_TEXT else text[: text.rfind("\n", 0, _SEARCHED_TEXT) + 1]
+    head = list(itertools.islice(lines.numbered_lines(start or text), _SEARCHED_LINES))
     if not head:
         raise InputError("The file is empty. A slit needs the columns mu, q, u and sigma.")
     errors = []
@@ -76,6 +77,10 @@ def _read(text: str, head: list[Line], delimiter: str, chosen: Mapping[str, str]
     width = int(np.median([len(cells) for _, cells in data[-_SAMPLED_LINES:]] or [0]))
     if not 2 <= width <= MOST_COLUMNS:
         raise InputError(f"A slit table has 2 to {MOST_COLUMNS} columns, one pixel a line.")
+    # By its size, so that a table beyond the limit is never parsed.
+    if len(text) > _MOST_CELLS:
+        rows = text.count("\n") or text.count("\r")
+        _check_cells(rows * width * len(data) // head[-1][0])
     full_rows = [number for number, cells in data if len(cells) == width] or [data[0][0]]
     # A title may look like a row, but three such lines are the table.
     above = [line for line in head if line[0] < full_rows[min(2, len(full_rows) - 1)]]
@@ -129,11 +134,15 @@ def _fill(
             )
         _add_row(readers, cells, number, delimiter)
         rows += 1
-        if rows * len(readers) > _MOST_CELLS:
-            raise InputError(f"The table exceeds the limit of {_MOST_CELLS:,} cells. Split it.")
+        _check_cells(rows * len(readers))
     if stray:
         warnings.append(f"The text after the table, from line {stray[0]}, was ignored.")
     return warnings
+
+
+def _check_cells(count: int) -> None:
+    if count > _MOST_CELLS:
+        raise InputError(f"The table exceeds the limit of {_MOST_CELLS:,} cells. Split it.")
 
 
 def _is_words(cells: list[str]) -> bool:
