@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ctr_sbi import Slit
-from ctr_sbi.simulators import CTR, field_to_b
+from ctr_sbi.simulators import CTR, RealisticCTR, field_to_b
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -52,3 +52,28 @@ def share_tolerance(share, count):
 def run_python(*arguments, cwd):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
+
+
+def observed(
+    b,
+    seed,
+    *,
+    pixels=200,
+    scale=0.55,
+    psf=1.5,
+    sigma=0.1,
+    v_noise=15.0,
+    line="mg-ii-k",
+    log_length=0.7,
+    profile=None,
+):
+    """A radial slit through a Sun of RealisticCTR, with I and B_LOS."""
+    position = scale * torch.arange(pixels).double()
+    mu = (1 - ((949 - position) / 960) ** 2).sqrt()
+    options = {"psf_fwhm": psf, "line": line, "b_los_sigma": v_noise}
+    theta = torch.tensor([[5, b, log_length, 1]])
+    found = RealisticCTR().simulate(
+        theta, mu, sigma, seeded(seed), pixel_scale=scale, field_profile=profile, **options
+    )
+    columns = {name: values[0] for name, values in found.items()}
+    return Slit(mu, sigma=sigma, position=position, q_stated=True, **columns, **options)

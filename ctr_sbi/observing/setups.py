@@ -50,7 +50,10 @@ class Setups:
         """q, u and all else that the simulator returns, each (S, N)."""
         wanted = traits_of(simulator).instrument
         given = {name: value for name, value in self.instrument.items() if name in wanted}
-        found = as_channels(simulator.simulate(theta, self.mu, self.sigma, generator, **given))
+        # Copies, since a user's code may work in place on what are also the labels and the slits.
+        theta, mu, sigma = (each.clone() for each in (theta, self.mu, self.sigma))
+        copies = {name: x.clone() if torch.is_tensor(x) else x for name, x in given.items()}
+        found = as_channels(simulator.simulate(theta, mu, sigma, generator, **copies))
         if "b_los" in found and "b_los_sigma" in given:
             found.setdefault("b_los_sigma", given["b_los_sigma"])
         return found

@@ -70,7 +70,8 @@ def line_record(line: Line | None) -> dict[str, Any]:
 def strict(value: Any, digits: int = 7) -> Any:
     """A row of a summary keeps more digits where its interval is narrow."""
     if isinstance(value, Mapping):
-        digits = max(digits, 3 + digits_for(*value.get("interval_68", (0, 1))))
+        if isinstance(interval := value.get("interval_68"), list):
+            digits = max(digits, 3 + digits_for(*interval))
         return {key: strict(item, digits) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [strict(item, digits) for item in value]

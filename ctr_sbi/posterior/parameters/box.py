@@ -126,6 +126,8 @@ def prior_box(simulator: Simulator) -> Box:
     while isinstance(prior, torch.distributions.Independent):
         prior = prior.base_dist
     names = tuple(simulator.parameter_names)
+    if not all(isinstance(name, str) and name.strip() and name.isprintable() for name in names):
+        raise InputError(f"Each of parameter_names must be one line of text, not as in {names!r}.")
     if not isinstance(prior, torch.distributions.Uniform) or prior.low.numel() != len(set(names)):
         raise InputError(
             f"The simulator's prior must be one Uniform (or BoxUniform) over {names}. "

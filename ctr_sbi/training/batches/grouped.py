@@ -93,7 +93,13 @@ class GroupBatches:
         fresh = network.box.sample(len(first), generator)[first]
         theta = fresh.where(torch.tensor(anew, device=fresh.device), theta)
         found = simulator.observe(
-            sun, theta, exposures.sigma, exposures.line, first, generator, **exposures.noise
+            sun,
+            theta.clone(),
+            exposures.sigma.clone(),
+            exposures.line,
+            first,
+            generator,
+            **exposures.noise,
         )
         batch = exposures.batch(pointings, as_channels(found))
         return theta, first, variation.lighting(batch) if variation else batch
@@ -123,7 +129,9 @@ def _new_campaign(network: MixtureNPE, step: Step, generator: torch.Generator) -
         traits_of(simulator), first, pointings, 1 + 0 * mu, generator
     )
     raster |= {"field_profile": variation.profile} if variation else {}
-    sun = simulator.sun(theta, mu, psf_fwhm, pixel_scale, first, generator, **raster)
+    sun = simulator.sun(
+        theta.clone(), mu.clone(), psf_fwhm, pixel_scale, first, generator, **raster
+    )
     return _Campaign(theta, first, pointings, sun, variation)
 
 

@@ -27,7 +27,7 @@ def labelled_pixels(step: Step, theta: Tensor, pixels: int) -> tuple[list[Tensor
     setups = draw_setups(step.domain, len(theta), pixels // own, step.generator)
     share = _POLISH_CROWDED if step.polishing else _CROWDED
     setups = with_crowded_slits(setups, share, step.domain, step.generator)
-    facets = traits.scored_facets(theta, setups.mu, own + _OTHER_FACETS, step.generator)
+    facets = traits.scored_facets(theta.clone(), setups.mu, own + _OTHER_FACETS, step.generator)
     sigma = setups.sigma[..., None]
     clean, others = (facets.signal / sigma).split([own, _OTHER_FACETS], -1)
     noisy = clean + normal(step.generator, *clean.shape)
