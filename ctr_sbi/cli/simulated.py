@@ -172,6 +172,7 @@ def _realistic(
         b_los_sigma=b_los_sigma,
         **of_scene,
     )
-    return found | {
-        "intensity": found["intensity"] * torch.tensor(scene.brightness if scene else 1)
-    }
+    if scene and "network" in settings:
+        # The Sun's own contrast is lowered, so that a cut in intensity finds the network.
+        found["intensity"] = found["intensity"] ** 0.25 * torch.tensor(scene.brightness)
+    return found

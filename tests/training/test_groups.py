@@ -14,11 +14,13 @@ from ctr_sbi.estimators.neural.networks.mixture_npe import MixtureNPE
 from ctr_sbi.estimators.neural.networks.network import Step
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.slit import columns_of, like, without
+from ctr_sbi.observing.variation import draw_variation
 from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import Line, RealisticCTR, Traits
 from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.training.batches.regions import labelled_regions
 from ctr_sbi.training.batches.stream import Batches
-from helpers import DATA, ROOT, SLITS, approx, seeded, share_tolerance, width
+from helpers import DATA, ROOT, SLITS, approx, observed, seeded, share_tolerance, width
 
 DOMAIN = Domain((32, 64), (0.02, 0.1), (0, 1), (0, 4), (0.5, 1.5), (0, 4), (2, 50))
 SMALL = ("+experiment=real_slit", "report=none", "logger=none", "domain.pixels=[32,48]")
@@ -66,6 +68,58 @@ def test_each_observation_is_scored_on_the_theta_of_its_own_slits(simulator, mon
         torch.testing.assert_close(shown[members], theta.expand(int(members.sum()), -1))
     assert batch.members.sum(1).max() >= 8 and batch.theta.std(0).min() > 0.15
     assert batch.weights.sum() == approx(1)
+
+
+def test_regions_are_labelled_with_the_mean_field_under_their_masks():
+    first, masks = torch.tensor([0, 0, 2]), torch.zeros(3, 5, 4, dtype=torch.bool)
+    masks[:, 0], masks[:, 1, :1], masks[:, 2, 1:] = True, True, True
+    law = torch.tensor([[8.0, 2, 2, 2], [4, 1, 1, 1], [3, 3, 3, 3]])
+    regions, labels = labelled_regions(masks, torch.stack([law, 2 * law]), first, seeded())
+    fields = labels.fields.view(2, -1, 5)
+    whole = int((regions.parts.sum(1) == 2).nonzero()[0])
+    assert fields[0, :3, 1].tolist() == [8, 4, 3] and fields[1, whole, :3].tolist() == [5.25, 12, 3]
+    assert regions.within[whole] == 3 and not labels.weights.view(-1, 5)[:, 3:].any()
+    one, other = (
+        regions.parts[each // 5, :, None] * masks[:, each % 5].transpose(0, 1)
+        for each in labels.pairs
+    )
+    assert not (one * other).any() and regions.within[labels.pairs // 5].diff(dim=0).eq(0).all()
+
+
+def test_a_varying_field_keeps_its_mean_and_reversed_slits_teach_only_their_sign():
+    first = torch.arange(400) // 4 * 4
+    profile = draw_variation(
+        first, torch.full((400,), torch.inf), torch.ones(400, 50), seeded()
+    ).profile
+    assert profile.view(100, -1).mean(1).tolist() == approx([1.0] * 100, rel=1e-4)
+    assert 0.3 < float((profile.view(100, -1).std(1) > 1e-3).float().mean()) < 0.7
+    simulator = RealisticCTR()
+    network = network_for(simulator)
+    batch = Batches()(network, step_of(simulator))
+    batch = batch._replace(reversed=1 + 0 * batch.reversed, regions=None)
+    other = batch._replace(theta=batch.theta.flip(0))
+    assert network.objective(batch) == network.objective(other)
+
+
+def test_a_line_of_ones_own_starts_as_the_shipped_line_that_it_is_like(cli, tmp_path):
+    curve = Line.named("mg-ii-k").curve
+    (tmp_path / "c.csv").write_text(
+        "mu,q [%]\n" + "\n".join(map("{},{}".format, curve.mu, 2 * curve.q))
+    )
+    own = ("start_from=real-slit", "line=mine", "curve=c.csv", "critical_field=44.34", "steps=1")
+    assert (
+        cli(
+            "train", *SMALL, *own, "batch_pixels=256", "learning_rate=1e-12", "out=m.safetensors"
+        ).status
+        == 0
+    )
+    mine, slit = ctr_sbi.load("m.safetensors"), observed(0.6, 0, pixels=40, sigma=0.05)
+    doubled = {
+        name: 2 * getattr(slit, name) for name in ("q", "u", "sigma", "b_los", "b_los_sigma")
+    }
+    twice = like(slit, columns_of(slit) | doubled, line=mine.simulator.lines[0])
+    expected = ctr_sbi.infer(slit).summary()["b"]["interval_68"]
+    assert mine.infer(twice).summary()["b"]["interval_68"] == approx(expected, abs=1e-3)
 
 
 def test_a_subclass_is_trained_on_its_own_simulate_whatever_it_declares():

@@ -101,12 +101,7 @@ def _draw_images(figure: Figure, found: FieldMap, channels: list[str]) -> float:
         )
         mesh = axis.pcolormesh(across, along, image.T, vmax=high, rasterized=True, **style)
         top.colorbar(mesh, ax=axis, location="top", label=_LABELS[name], aspect=12)
-    images, limits = layout.images, layout.limits
-    shown = np.select(
-        [limits == "", limits == "upper", limits == "lower"],
-        [images[x] for x in ("median", "high_95", "low_95")],
-        np.nan,
-    )
+    shown = np.where(layout.limits == "unconstrained", np.nan, layout.images["median"])
     values = shown[shown > 0] if (shown > 0).any() else np.array([10.0])
     least, most = max(values.min(), 0.5) / 1.2, 1.2 * max(values.max(), 1)
     style = {
@@ -160,7 +155,7 @@ def _mark_limits(axis: Axes, layout: Layout, across: np.ndarray) -> None:
     for kind, marker in (("upper", "v"), ("lower", "^")):
         rows, columns = np.nonzero(layout.limits == kind)
         if len(rows):
-            label = f"the colour is a 95 % {kind} limit"
+            label = f"{kind} limit only"
             axis.plot(
                 x[rows],
                 y[columns],

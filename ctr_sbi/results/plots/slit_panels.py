@@ -13,7 +13,7 @@ from ctr_sbi.simulators.physics.optics import SOLAR_RADIUS
 _BANDS = {"95 %": (0, 3, 0.13), "68 %": (1, 2, 0.22)}
 # The limb is marked if it lies within this share of the slit's length beyond its end.
 _NEAR_LIMB = 0.15
-_MU_TICKS = 6
+_MU_TICKS, _END_TO_END = 5, "slits laid end to end"
 _MOST_DOTS = 3000
 
 
@@ -57,7 +57,7 @@ def draw_slits(figure: SubFigure, slits: list[SlitView], *, residuals: bool = Tr
         axes[-1].axhline(0, color="black", lw=0.6)
         axes[-1].set_ylabel("residual / scatter")
     axes[-1].set_xlabel(label)
-    if label != MU:
+    if label != MU and not label.endswith(_END_TO_END):
         _add_mu_axis(axes[0], slits, places)
     entries = {
         x: handle
@@ -91,7 +91,7 @@ def _places(slits: list[SlitView]) -> tuple[list[np.ndarray], str]:
     lengths = np.array([np.ptp(x) for x in own])
     starts = np.cumsum([0, *(lengths + 0.03 * lengths.mean() + 1)])
     laid = [x - x.min() + start for x, start in zip(own, starts, strict=False)]
-    return laid, f"{label}, {len(slits)} slits laid end to end"
+    return laid, f"{label}, {len(slits)} {_END_TO_END}"
 
 
 def _add_mu_axis(axis: Axes, slits: list[SlitView], places: list[np.ndarray]) -> None:
