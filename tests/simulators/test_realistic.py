@@ -12,12 +12,14 @@ from ctr_sbi.simulators.physics.line import ATMOSPHERES
 from ctr_sbi.simulators.realistic import detector, field_laws, lattice, multiscale, sun
 from helpers import approx, seeded, share_tolerance
 
-MODEL = RealisticCTR()
+MODEL = RealisticCTR(side_light=False)
 
 
 @pytest.fixture
 def papers_law(monkeypatch):
-    monkeypatch.setattr(field_laws, "_PAPERS_LAW", 1)
+    only = field_laws.POPULATIONS["wide"]._replace(papers=1)
+    monkeypatch.setitem(field_laws.POPULATIONS, "wide", only)
+    monkeypatch.setattr(MODEL, "_family", MODEL._family._replace(field_laws=only))
 
 
 @pytest.fixture
@@ -33,7 +35,9 @@ def suns(theta, slits=300, pixels=48, mu=0.4, psf_fwhm=3.0, scale=1.0):
 
 
 def laws(count):
-    return field_laws.FieldLaw.draw(Draws(seeded(), torch.arange(count)))
+    return field_laws.FieldLaw.draw(
+        field_laws.POPULATIONS["wide"], Draws(seeded(), torch.arange(count))
+    )
 
 
 def correlation(x, y):
@@ -42,7 +46,11 @@ def correlation(x, y):
 
 def clean_slits(theta, line="ly-alpha", slits=300, pixels=48, mu=0.4, psf_fwhm=3.0):
     """q and u in FAL-C without noise, offsets or stray light."""
-    model, ones, alone = RealisticCTR(line=line), torch.ones(slits), torch.arange(slits)
+    model, ones, alone = (
+        RealisticCTR(line=line, side_light=False),
+        torch.ones(slits),
+        torch.arange(slits),
+    )
     theta, mu = torch.tensor([theta]).expand(slits, -1), torch.full((slits, pixels), mu)
     sun = model.sun(theta, mu, psf_fwhm * ones, 1.11 * ones, alone, seeded())
     curve = model.atmospheres._curves[0, ATMOSPHERES.index("FAL-C")]
@@ -172,13 +180,41 @@ def test_a_group_shares_its_atmosphere(group):
     assert alike > 0.95 if group == 2 else abs(alike) < 4 / math.sqrt(200)
 
 
-def detected(slits=4000, sigma=0.0, b_los_sigma=0.0, pixels=1):
-    """A Sun with Q/I of 100 %, beside which the offsets vanish, and a field of 1,000 G."""
+def detected(slits=4000, sigma=0.0, b_los_sigma=0.0, pixels=1, intensity=1.0):
+    """A Sun with Q of 100 %, beside which the offsets vanish, and a field of 1,000 G."""
     ones = torch.ones(slits, pixels)
-    plain = sun.Sun(torch.stack([100 * ones, 0 * ones], 2)[..., None], ones, 10 * ones, ones)
-    first, each = torch.arange(slits), torch.ones(slits)
-    noise = (sigma * ones, b_los_sigma * ones)
-    return detector.detect(plain, each[:, None], 100 * each, *noise, first, seeded())
+    plain = sun.Sun(None, intensity * ones, 10 * ones, ones, None, None, None)
+    stokes, noise = torch.stack([100 * ones, 0 * ones]), (sigma * ones, b_los_sigma * ones)
+    return detector.detect(plain, stokes, 100 * ones[:, 0], *noise, torch.arange(slits), seeded())
+
+
+def test_the_blurred_field_is_divided_by_the_blurred_intensity():
+    found = detected(200, pixels=2, intensity=torch.tensor([1.0, 4.0]))
+    # Stray light of up to 12 % lowers the ratio.
+    for name in ("q", "b_los"):
+        assert 3.6 < (found[name][:, 0] / found[name][:, 1]).median() < 4.05
+
+
+def test_photon_noise_falls_as_the_root_of_the_intensity():
+    """On 30 % of the slits the variances are 0.4 and 1.6, and else both 1."""
+    variance = detected(20_000, 1.0, pixels=2, intensity=torch.tensor([100.0, 25.0]))["u"].var(0)
+    assert variance.tolist() == approx([0.82, 1.18], rel=0.05)
+
+
+@pytest.mark.parametrize("mu", [0.3, 1.0])
+def test_a_vertical_field_shows_as_its_strength_times_mu(mu, monkeypatch):
+    draw = field_laws.FieldLaw.draw
+
+    def upright(*arguments):
+        law = draw(*arguments)
+        return law._replace(
+            lean=1e-5 + 0 * law.lean, downward=1e-4 + 0 * law.lean, strengths=1 + 0 * law.strengths
+        )
+
+    monkeypatch.setattr(field_laws.FieldLaw, "draw", upright)
+    found = suns((5, 0.75, 0.3), slits=20, mu=mu)
+    assert found.strength.flatten().tolist() == approx([3.0] * 960, rel=1e-4)
+    assert (found.field / found.intensity).median() == approx(3 * mu, rel=0.01)
 
 
 def test_stray_light_only_dilutes():
@@ -213,12 +249,12 @@ def test_the_atmospheres_scatter_as_stated():
 def test_b_is_the_mean_strength_under_every_law():
     law = laws(300)
     gaussian = torch.special.ndtri((torch.arange(20_000) + 0.5) / 20_000).expand(300, 1, -1)
-    strengths = law.strength(gaussian.contiguous(), torch.full((300,), 0.75))[:, 0]
+    strengths = 3 * law.strength(gaussian)[:, 0]
     assert strengths.mean(1).tolist() == approx([3.0] * 300, rel=0.01)
-    # Rayleigh's law scatters by 0.523 of its mean, and holds for 30 % + 70 % / 4 of the Suns.
+    # Rayleigh's law scatters by 0.523 of its mean, and holds for 24 % + 22 % of 76 % of the Suns.
     scatter = strengths.std(1) / 3
     rayleigh = float(((scatter - 0.523).abs() < 0.003).float().mean())
-    assert rayleigh == approx(0.475, abs=share_tolerance(0.475, 300)) and scatter.max() > 1.5
+    assert rayleigh == approx(0.407, abs=share_tolerance(0.407, 300)) and scatter.max() > 1.5
 
 
 @pytest.mark.parametrize(
