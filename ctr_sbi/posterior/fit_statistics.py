@@ -10,6 +10,7 @@ from ctr_sbi.simulators import Traits
 
 ALARM = 0.01
 _FEWEST_FOR_NEIGHBOURS = 8
+_RIPPLE_ORDER = 8
 _STRETCHES, _LEAST_SPREAD = 12, 0.3
 
 
@@ -42,9 +43,8 @@ def statistics_of(prediction: Prediction, traits: Traits) -> dict[str, Tensor]:
         correlation = product / centred.square().sum((0, 2)).clamp_min(1e-12)
         statistics["correlation"] = correlation.clamp(-0.9999, 0.9999).atanh()
         if not traits.independent_pixels:
-            # A blurred Sun hardly changes from pixel to pixel, so this sees mostly the noise.
-            bends = prediction.values.diff(n=2).square() / prediction.slit.sigma[1:-1].float() ** 2
-            statistics["noise"] = bends.median(2).values.sum(0).clamp_min(1e-12).log()
+            ripple = _ripple(prediction.values, prediction.slit.sigma.float()).square()
+            statistics["noise"] = ripple.median(2).values.sum(0).clamp_min(1e-12).log()
     return statistics | _channel_statistics(prediction)
 
 
@@ -56,12 +56,19 @@ def _channel_statistics(prediction: Prediction) -> dict[str, Tensor]:
             noise = prediction.slit.b_los_sigma.float()
             statistics["b_los"] = (values / noise).abs().mean(1).clamp_min(1e-6).log()
             if len(noise) >= _FEWEST_FOR_NEIGHBOURS:
-                bends = (values.diff(n=2) / noise[1:-1]).abs().median(1).values
-                statistics["b_los_noise"] = bends.clamp_min(1e-6).log()
+                ripple = _ripple(values, noise).abs().median(1).values
+                statistics["b_los_noise"] = ripple.clamp_min(1e-6).log()
         elif name != "intensity":
             statistics[f"{name}_level"] = values.mean(1)
             statistics[f"{name}_scatter"] = values.std(1, correction=0).clamp_min(1e-30).log()
     return statistics
+
+
+def _ripple(values: Tensor, noise: Tensor) -> Tensor:
+    """What changes from pixel to pixel, over its noise. Little of a blurred Sun is left in it."""
+    order = min(_RIPPLE_ORDER, len(noise) // 4)
+    weights = torch.tensor([float(math.comb(order, k)) for k in range(order + 1)])
+    return values.diff(n=order) / (noise.square().unfold(0, order + 1, 1) @ weights.square()).sqrt()
 
 
 def score_of(statistic: Tensor) -> float:
