@@ -168,7 +168,8 @@ def test_the_line_may_lie_in_any_spectral_window(tmp_path, samples):
         fits.PrimaryHDU(other, header(centre=2802.7)),
         fits.ImageHDU(stokes()[None], header(), name="k"),
     )
-    assert mean(reduced(path := saved(tmp_path, *units)).q) == approx(0.3, abs=0.01)
+    path = saved(tmp_path, *units)
+    assert mean(reduced(path).q) == approx(0.3, abs=0.01)
     with pytest.raises(InputError, match="No spectral window"):
         reduced(path, "ca-i-4227")
 
@@ -187,7 +188,7 @@ def test_a_linear_spectral_axis(tmp_path):
 
 def test_wavelengths_that_differ_from_pixel_to_pixel():
     data, shifts = stokes(), np.arange(120) // 10 - 6
-    data[1] *= np.abs(OFFSETS) < 0.06
+    data[1] = np.where(np.abs(OFFSETS) < 0.06, data[1], stokes(q=0, seed=1)[1])
     moved = np.stack([np.roll(data[:, n], shift, -1) for n, shift in enumerate(shifts)], 1)
     table = MG + OFFSETS - STEP * shifts[:, None]
     for wavelength in (table, table.T):

@@ -80,8 +80,10 @@ def hairlines(light: np.ndarray, pixel_scale: float | None) -> np.ndarray:
         height = logs - ndimage.grey_opening(logs, width, mode="nearest")
         usual = max(_OVER_DARK * np.quantile(depth, 0.94), _OVER_BRIGHT * height.max())
         deep = depth > max(_LEAST_DEPTH, usual)
-        # Where the Sun has sharp edges elsewhere, a narrow dark cell is no surprise.
+        # Where the Sun has sharp edges elsewhere, a narrow dark cell is no surprise. The slit's
+        # own ends are no edges of the Sun.
         elsewhere = ~ndimage.binary_dilation(deep | found[known], iterations=2 * widest)[1:]
+        elsewhere[:2] = elsewhere[-2:] = False
         deep &= depth > _OVER_EDGES * np.abs(np.diff(logs))[elsewhere].max(initial=0)
         whole = _closed(logs, 2 * width + 1) - logs
         shaded = whole > 0.2 * ndimage.maximum_filter1d(whole * deep, 2 * width + 1)
