@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import judge, terrain
 from benchmarks.judge import Instrument, Sun
-from benchmarks.judge_fields import LAWS, papers
+from benchmarks.judge_fields import LAWS, SET_ASIDE, papers
 from benchmarks.suns import (
     CALCIUM,
     CLASP,
@@ -31,16 +31,16 @@ from ctr_sbi.observing.slit import columns_of, from_columns
 from ctr_sbi.posterior.summary import is_detected
 from ctr_sbi.simulators import Curve
 
-_SCORES = ["Holds a", "Holds b", "Width: a", "Width: b"]
-_BOTH = ["Suns", *_SCORES, "Without I and V: holds a", "Holds b", "Width: b"]
+SCORES = ["Holds a", "Holds b", "Width: a", "Width: b"]
+_BOTH = ["Suns", *SCORES, "Without I and V: holds a", "Holds b", "Width: b"]
 CALCIUM_WITH_V = replace(CALCIUM, b_los_sigma=5.0)
 Pairs = Sequence[tuple[Sun, Slit]]
 
 
-def held(posterior: Posterior, sun: Sun) -> list[float]:
+def held(posterior: Posterior, a: float, b: float) -> list[float]:
     """Whether the central 90 % intervals hold a and b, and then their widths."""
     inside, widths = [], []
-    for axis, truth in enumerate((sun.a, sun.b)):
+    for axis, truth in enumerate((a, b)):
         edges, mass = posterior.density.marginal(axis)
         low, high = np.interp([0.05, 0.95], [0, *mass.cumsum()], edges)
         inside.append(float(low <= truth <= high))
@@ -48,7 +48,11 @@ def held(posterior: Posterior, sun: Sun) -> list[float]:
     return inside + widths
 
 
-def _cells(scores: Sequence[Sequence[float]]) -> list[str]:
+def _held(posterior: Posterior, sun: Sun) -> list[float]:
+    return held(posterior, sun.a, sun.b)
+
+
+def score_cells(scores: Sequence[Sequence[float]]) -> list[str]:
     """`scores` have four numbers, or eight with those without I and V."""
     means, digits = np.mean(scores, 0), (3, 3, 1, 3) * 2
     return [str(len(scores)), *(f"{x:.{digits[n]}f}" for n, x in enumerate(means) if n != 6)]
@@ -57,30 +61,30 @@ def _cells(scores: Sequence[Sequence[float]]) -> list[str]:
 class Coverage(Bench):
     def both(self, pairs: Pairs) -> list[list[float]]:
         suns, slits = zip(*pairs, strict=True)
-        full, bare = (map(held, self.estimator.infer_many(x), suns) for x in (slits, plain(slits)))
+        full, bare = (map(_held, self.estimator.infer_many(x), suns) for x in (slits, plain(slits)))
         return [one + other for one, other in zip(full, bare, strict=True)]
 
     def jointly(self, slits: Sequence[Slit], sun: Sun) -> list[float]:
         return [
             x
             for some in (slits, plain(slits))
-            for x in held(self.estimator.infer_jointly(some), sun)
+            for x in _held(self.estimator.infer_jointly(some), sun)
         ]
 
     def rows(self, cases: Iterator[tuple[str, Pairs]], total: str | None = None) -> Iterator[list]:
         every = []
         for label, pairs in cases:
             every += (scores := self.both(pairs))
-            yield [label, *_cells(scores)]
+            yield [label, *score_cells(scores)]
         if total:
-            yield [total, *_cells(every)]
+            yield [total, *score_cells(every)]
 
     def laws(self) -> Iterator[list]:
         each = range(self.count)
         cases = ((name, [self.seen(self.sun(law=law)) for _ in each]) for name, law in LAWS.items())
         yield from self.rows(cases, "all these")
         calcium = [self.seen(self.sun(CALCIUM), CALCIUM_WITH_V) for _ in each]
-        yield ["Ca I, any law", *_cells(self.both(calcium))]
+        yield ["Ca I, any law", *score_cells(self.both(calcium))]
 
     def on_reliefs(self, reliefs: Mapping[str, terrain.Relief], count: int) -> Iterator[list]:
         cases = (
@@ -99,10 +103,12 @@ class Coverage(Bench):
         for label, (instrument, law) in cases.items():
             reliefs = (self.any_of(terrain.RELIEFS) for _ in range(math.ceil(self.count / 2)))
             pairs = [self.seen(self.sun(instrument, law, relief=x), instrument) for x in reliefs]
-            yield [label, *_cells(self.both(pairs))]
+            yield [label, *score_cells(self.both(pairs))]
 
     def set_aside(self) -> Iterator[list]:
-        return self.on_reliefs(terrain.SET_ASIDE, math.ceil(self.count / 2))
+        yield from self.on_reliefs(terrain.SET_ASIDE, count := math.ceil(self.count / 2))
+        pairs = [self.seen(self.sun(law=self.any_of(SET_ASIDE))) for _ in range(count)]
+        yield ["three further laws of the field", *score_cells(self.both(pairs))]
 
     def lyman_alpha(self) -> Iterator[list]:
         count = range(math.ceil(self.count / 2))
@@ -114,7 +120,7 @@ class Coverage(Bench):
         ]
         for label, suns in cases.items():
             posteriors = self.estimator.infer_many([self.seen(sun, CLASP)[1] for sun in suns])
-            yield [label, *_cells(list(map(held, posteriors, suns)))]
+            yield [label, *score_cells(list(map(_held, posteriors, suns)))]
 
     def instruments(self) -> Iterator[list]:
         count = range(math.ceil(0.75 * self.count))
@@ -125,16 +131,19 @@ class Coverage(Bench):
         }
         cases |= {f"{n} pixels": replace(WITH_V, mu=np.full(n, 0.3)) for n in (2, 8, 24)}
         for label, instrument in cases.items():
-            yield [label, *_cells(self.both([self.seen(self.sun(), instrument) for _ in count]))]
+            yield [
+                label,
+                *score_cells(self.both([self.seen(self.sun(), instrument) for _ in count])),
+            ]
         for label, regions in (("one region", 1), ("four regions", 4)):
             suns = [self.sun(CALCIUM) for _ in count]
             yield [
                 f"{label} of Ca I",
-                *_cells(self.both([(x, self._averages(x, regions)) for x in suns])),
+                *score_cells(self.both([(x, self._averages(x, regions)) for x in suns])),
             ]
         yield [
             "B_LOS a hundred times noisier in a third of the pixels",
-            *_cells(self.both([self._uneven() for _ in count])),
+            *score_cells(self.both([self._uneven() for _ in count])),
         ]
 
     def _averages(self, sun: Sun, regions: int) -> Slit:
@@ -158,7 +167,7 @@ class Coverage(Bench):
         """For eight slits, every law meets every kind of structure equally often."""
         scores: dict[str, list[list[float]]] = defaultdict(list)
         pairs = itertools.cycle(itertools.product(LAWS, KINDS))
-        for law, kind in itertools.islice(pairs, math.ceil(637 * self.count / 400)):
+        for law, kind in itertools.islice(pairs, math.ceil(343 * self.count / 400)):
             sun = self.sun(law=LAWS[law], textures=KINDS[kind])
             found = self.jointly([self.seen(sun)[1] for _ in range(8)], sun)
             for label in ("eight slits, any law", f"eight slits, {law}"):
@@ -171,11 +180,11 @@ class Coverage(Bench):
             ),
         }
         for (label, (offsets, textures)), _ in itertools.product(
-            cases.items(), range(math.ceil(self.count / 2))
+            cases.items(), range(math.ceil(self.count / 4))
         ):
             sun = self.sun(textures=textures)
             scores[label].append(self.jointly(judge.raster(sun, WITH_V, offsets, self.random), sun))
-        return ([label, *_cells(each)] for label, each in scores.items())
+        return ([label, *score_cells(each)] for label, each in scores.items())
 
     def anisotropy(self) -> Iterator[list]:
         for factor in (0.5, 3):
@@ -183,7 +192,7 @@ class Coverage(Bench):
             pairs = [
                 self.seen(replace(x, curve=Curve(x.curve.mu, factor * x.curve.q))) for x in suns
             ]
-            yield [f"times {factor:g}", *_cells(self.both(pairs))]
+            yield [f"times {factor:g}", *score_cells(self.both(pairs))]
 
     def detections(self) -> Iterator[list]:
         sharp = replace(CLASP, mu=radial(100, 1.11), psf_fwhm=0)
@@ -214,7 +223,7 @@ TABLES = {
     "detections": ["The field", "Suns", "Detected", "Without I and V"],
     "instruments": ["The observation", *_BOTH],
     "several": ["The slits", *_BOTH],
-    "lyman_alpha": ["The Sun", "Suns", *_SCORES],
+    "lyman_alpha": ["The Sun", "Suns", *SCORES],
     "anisotropy": ["The anisotropy", *_BOTH],
     "set_aside": ["Set aside", *_BOTH],
 }
