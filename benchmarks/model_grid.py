@@ -69,7 +69,7 @@ def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
         slits = [judge.observe(sun, CLASP, random) for sun in suns]
         for name, method in methods.items():
             pairs = zip(method.infer_many(slits), suns, strict=True)
-            means = np.mean([held(posterior, sun) for posterior, sun in pairs], 0)
+            means = np.mean([held(posterior, sun.a, sun.b) for posterior, sun in pairs], 0)
             found = method.infer(slits[0]).details.get("calibration")
             temperature = f"{found['temperature']:.1f}" if found else ""
             yield [

@@ -136,7 +136,7 @@ def run(
     """Arguments: the number of Suns a row, another checkpoint, and the names of some tables."""
     start()
     given = list(sys.argv[1:] if arguments is None else arguments)
-    count, name = int([*given, FULL][0]), [*given[1:], SHIPPED][0]
+    count, name = int([*given, str(FULL)][0]), [*given[1:], SHIPPED][0]
     for number, (method, header) in enumerate(tables.items()):
         if method in (given[2:] or tables):
             each = bench(name, count, seed + number)

@@ -5,7 +5,7 @@ Arguments: the number of Suns a row, another checkpoint, and the names of some o
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -70,7 +70,7 @@ OF_CHANNELS: dict[str, Fault] = {
     "one spike of 50 in the intensity": _put("intensity", 50),
 }
 # The finding, the fault that it is for, and the b of the Suns that get it, if it matters.
-FOR_FINDING: dict[str, tuple[str, Fault, float | None]] = {
+FOR_FINDING: dict[str, tuple[str, Fault, int | None]] = {
     "fit-amplitude": (
         "q and u five times too large",
         _changed(
@@ -123,7 +123,7 @@ FOR_FINDING: dict[str, tuple[str, Fault, float | None]] = {
 }
 
 
-def _codes(posteriors: Sequence[Posterior]) -> Counter[str]:
+def _codes(posteriors: Iterable[Posterior]) -> Counter[str]:
     return Counter(
         code for x in posteriors for code in {y.code for y in x.findings if y.severity != NOTE}
     )
@@ -150,7 +150,7 @@ class Verdicts(Bench):
         return [self.seen(x if b is None else replace(x, b=b))[1] for x in suns]
 
     def _spoilt(self, slits: Sequence[Slit], fault: Fault) -> Sequence[Posterior]:
-        return self.estimator.infer_many([fault(slit, self.random) for slit in slits])
+        return list(self.estimator.infer_many([fault(slit, self.random) for slit in slits]))
 
     def _conflicting(self) -> Sequence[Posterior]:
         """Q and U of a resolved Sun without a field, and B_LOS of one with 200 G."""
@@ -159,7 +159,7 @@ class Verdicts(Bench):
             sun = self.sun(textures=lambda r: (either(r, 8), None))
             none, strong = (self.seen(replace(sun, b=b))[1] for b in (0, 0.9))
             slits.append(like(none, columns_of(none) | {"b_los": columns_of(strong)["b_los"]}))
-        return self.estimator.infer_many(slits)
+        return list(self.estimator.infer_many(slits))
 
     def verdicts(self) -> Iterator[list]:
         for label, slits in self._sound().items():

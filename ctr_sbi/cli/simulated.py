@@ -82,7 +82,7 @@ def write_scene(out: Path, options: Mapping[str, Any], *, overwrite: bool) -> li
         write_spectra(out, options, overwrite=True, scene=scene)
     else:
         noise = {name: settings[name] for name in ("sigma", "b_los_sigma")}
-        columns = _realistic(settings, line, torch.tensor(scene.mu), *noise.values(), scene)
+        columns = _realistic(settings, line, torch.tensor(scene.mu), scene=scene, **noise)
         columns |= {"mu": scene.mu, "solar_x": scene.place.real, "solar_y": scene.place.imag}
         facts = {"psf_fwhm": settings["psf_fwhm"], "line": line, "q_stated": True}
         for number, path in enumerate(paths):

@@ -74,8 +74,8 @@ class ResultFolder:
         inputs = {
             "inputs": [described(name, self._folder) for name in files],
             "code": code_digest(),
+            "other_inputs": self._other_inputs,
         }
-        inputs["other_inputs"] = self._other_inputs
         observation = json.dumps(stored_observation(posterior), allow_nan=False)
         with self._turn():
             stem = _stem(record["file"], is_file=bool(files)) + tag

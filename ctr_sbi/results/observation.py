@@ -30,7 +30,9 @@ class Observation:
     @property
     def pixels_read(self) -> int | None:
         """Along each slit of the spectra, after any --bin."""
-        return self.spectra and self.spectra.planes["i"].shape[0] // self.options.get("bin", 1)
+        if self.spectra is None:
+            return None
+        return self.spectra.planes["i"].shape[0] // self.options.get("bin", 1)
 
     def in_time(self) -> list[Slit] | None:
         """The slits of a time series at one place, before they are summed."""
@@ -41,7 +43,8 @@ class Observation:
     def with_half_width(self, half_width: float, steps: Sequence[int]) -> list[Slit]:
         assert self.spectra is not None
         some = Spectra([self.spectra.steps[number] for number in steps], self.spectra.instrument)
-        return some.to_slits(**self.options | {"half_width": half_width})
+        options: dict[str, Any] = {**self.options, "half_width": half_width}
+        return some.to_slits(**options)
 
 
 def read_observation(

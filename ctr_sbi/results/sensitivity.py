@@ -93,7 +93,7 @@ def _other_models(posterior: Posterior, estimator: Estimator, request: Request) 
             label,
             under({"amplitude": ends}) if known else divided(sum(ends) / 2),
         )
-    logs = torch.distributions.Uniform(*map(math.log, LOG_FLAT_GAUSS))
+    logs = torch.distributions.Uniform(math.log(LOG_FLAT_GAUSS[0]), math.log(LOG_FLAT_GAUSS[1]))
     log_flat = torch.distributions.TransformedDistribution(logs, torch.distributions.ExpTransform())
     label = "A prior flat in log B, from {:g} to {:g} G".format(*LOG_FLAT_GAUSS)
     yield "log-flat", label, under({"field_gauss": log_flat})

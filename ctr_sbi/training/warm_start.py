@@ -54,7 +54,7 @@ def _most_like(line: Line, known: Sequence[str]) -> int:
     mu = torch.linspace(0.05, 0.95, 19)
 
     def likeness(name: str) -> float:
-        curves = (each.curve.anisotropy(mu) for each in (line, Line.named(name)))
-        return float(torch.cosine_similarity(*curves, 0))
+        own, other = (each.curve.anisotropy(mu) for each in (line, Line.named(name)))
+        return float(torch.cosine_similarity(own, other, 0))
 
     return max(range(len(known)), key=lambda n: likeness(known[n]) if known[n] in LINES else -1)

@@ -184,9 +184,9 @@ def _facets(fields: list[Tensor], laws: _Laws, law: FieldLaw, family: Family) ->
         x.repeat_interleave(STEPS_A_PIXEL, -1)
         for x in (laws.mu[:, None], laws.mean_field[:, None], laws.visibility)
     )
-    level, turn = _uniform_pair(*tilt, laws.whirling_tilt)
+    level, turn = _uniform_pair(tilt, laws.whirling_tilt)
     normal = tilts.normals(level, turn, laws.a, mu, terms, laws.projection)
-    direction = law.direction(*_uniform_pair(*orientation, laws.whirling_field), mu)
+    direction = law.direction(*_uniform_pair(orientation, laws.whirling_field), mu)
     brightness, strength = law.linked(brightness, strength)
     strength = mean_field * law.strength(strength)
     intensity = _log_normal(brightness, laws.contrast)
@@ -194,7 +194,7 @@ def _facets(fields: list[Tensor], laws: _Laws, law: FieldLaw, family: Family) ->
     own_light = scatter(normal, direction, strength, intensity)
     q, u = ([each] for each in family.atmospheres.summed_on_basis(normal[2], *own_light))
     if family.side_light:
-        random = _random_light(*fields[2].unbind(1), brightness, laws)
+        random = _random_light(fields[2], brightness, laws)
         for stokes in side_light.polarizations(
             normal, mu, random, (direction, strength), intensity
         ):
@@ -206,10 +206,9 @@ def _facets(fields: list[Tensor], laws: _Laws, law: FieldLaw, family: Family) ->
     return torch.cat([*plain, *q, *u], -1)
 
 
-def _random_light(
-    x: Tensor, y: Tensor, size: Tensor, brightness: Tensor, laws: _Laws
-) -> tuple[Vector, Tensor]:
+def _random_light(fields: Tensor, brightness: Tensor, laws: _Laws) -> tuple[Vector, Tensor]:
     """An axis, and a weight of either sign. Its neighbours outshine a dark facet the most."""
+    x, y, size = fields.unbind(1)
     uneven = laws.light_unevenness[:, None, None]
     weight = (1 - uneven**2).sqrt() + uneven * size
     darkness = _log_normal(brightness, -laws.contrast * laws.light_in_the_dark)
@@ -223,8 +222,9 @@ def _log_normal(gaussian: Tensor, spread: Tensor) -> Tensor:
     return (gaussian * spread[:, None, None] - spread[:, None, None] ** 2 / 2).exp()
 
 
-def _uniform_pair(x: Tensor, y: Tensor, whirling: Tensor) -> tuple[Tensor, Tensor]:
+def _uniform_pair(pair: list[Tensor], whirling: Tensor) -> tuple[Tensor, Tensor]:
     """A level on (0, 1) and a turn on (-1, 1): from a field each, or from the vector (x, y)."""
+    x, y = pair
     level, turn = torch.special.ndtr(x), (y * math.sqrt(0.5)).erf()
     x, y = x[whirling], y[whirling]
     level[whirling], turn[whirling] = (-0.5 * (x * x + y * y)).exp(), torch.atan2(y, x) / math.pi

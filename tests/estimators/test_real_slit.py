@@ -51,7 +51,8 @@ def test_intervals_cover_unseen_suns_and_are_informative(real, instrument, wides
     random, scores = np.random.default_rng(1), []
     for _ in range(120):
         sun = suns.draw_sun(suns.any_kind, instrument.line, random, other=True)
-        scores.append(real_slit.held(real.infer(judge.observe(sun, instrument, random)), sun))
+        posterior = real.infer(judge.observe(sun, instrument, random))
+        scores.append(real_slit.held(posterior, sun.a, sun.b))
     *held, _, widths = np.array(scores).T
     assert np.mean(held) > 0.9 - share_tolerance(0.9, 120)
     assert widths.mean() < widest + 3 * widths.std() / math.sqrt(120)
@@ -66,7 +67,7 @@ def test_it_says_what_is_unresolved_and_sees_no_field_that_is_not_there(real):
     )
     shares = [each.summary()["unresolved_share"]["median"] for each in (hidden, shown)]
     assert shares[0] > 0.9 and shares[1] < 0.6
-    assert "corrugation is unresolved" in hidden.warnings[-1]
+    assert "unresolved" in [x.code for x in hidden.findings]
     assert hidden.summary()["b"]["interval_95"][0] < 0.05
     assert any("only the upper limit" in text for text in shown.warnings)
     assert "assumes resolved structure" in older.warnings[-1] and "real-slit" in older.warnings[-1]
@@ -93,7 +94,7 @@ def test_order_direction_the_sign_of_u_and_padding_do_not_matter(real):
     expected = real.infer_jointly([first, short]).log_prob(theta)
     assert real.infer_jointly([short, mirrored]).log_prob(theta) == approx(expected, abs=1e-3)
     network = real._network
-    padded, alone = (network.summary(network._read(each)) for each in ([short, first], [short]))
+    padded, alone = (network.summary(network._read(each))[0] for each in ([short, first], [short]))
     torch.testing.assert_close(padded[0], alone[0], atol=1e-3, rtol=1e-4)
 
 
@@ -145,7 +146,8 @@ def test_what_it_assumes_or_cannot_use_is_said(real):
     (slit,) = judged()
     assert not any("PSF" in text for text in real.infer(slit).warnings)
     assert "3 arcsec was assumed" in real.infer(like(slit, psf_fwhm=None)).warnings[0]
-    assert "5.4 pixels" in real.infer(like(slit, psf_fwhm=5.994)).warnings[0]
+    assert "5.4 pixels" in ctr_sbi.load(RELEASED).infer(like(slit, psf_fwhm=5.994)).warnings[0]
+    assert "binned by 2" in " ".join(real.infer(like(slit, psf_fwhm=10)).notes)
     assert "does not use" in real.infer(slit.with_line(Line.named("ly-alpha", "FAL-X"))).warnings[0]
 
 

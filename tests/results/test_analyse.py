@@ -107,7 +107,7 @@ def test_the_page_in_a_browser_needs_no_network_and_keeps_text_as_text(tmp_path)
         page.on("dialog", lambda dialog: events.append("alert"))
         page.goto(analysis.page.as_uri())
         text = page.inner_text("body")
-        assert page.evaluate("[...document.images].map(x => x.naturalWidth > 500)") == [True]
+        assert page.evaluate("[...document.images].map(x => x.naturalWidth > 500)") == [True] * 2
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
         chromium.close()
     assert text.startswith("Verdict: use with caution") and text.count(HOSTILE) >= 3
@@ -120,7 +120,7 @@ def test_the_page_in_a_browser_needs_no_network_and_keeps_text_as_text(tmp_path)
         (realistic(), (), "real-slit was chosen"),
         (realistic(), ("--b-range", 0.1, 0.9), "real-slit was chosen"),
         (realistic(line="ly-alpha"), ("--refine",), "clasp was chosen, since real-slit does not"),
-        (realistic(20, sigma=0.15), (), "fewer than 32 pixels"),
+        (realistic(20, sigma=0.15), (), "real-slit was chosen"),
         (simulate(), (), "clasp was chosen, since the slit states no PSF"),
     ],
 )

@@ -73,7 +73,8 @@ def _mask(name: str, where: Any, slits: Sequence[Slit], read: int | None) -> Any
         if path := region_file(where):
             return _for_slits(_read_mask(Path(path).expanduser()), slits, read)
         text = str(where).lower().replace(" ", "")
-        return _cut(*cut.groups(), slits) if (cut := _CUT.fullmatch(text)) else _ranges(text, slits)
+        cut = _CUT.fullmatch(text)
+        return _cut(cut[1], cut[2], cut[3], slits) if cut else _ranges(text, slits)
     except InputError as error:
         raise InputError(f"The region {name!r} ({where}): {error}") from None
 

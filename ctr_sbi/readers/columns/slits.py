@@ -101,7 +101,7 @@ def read_slit(
             unused = observer.unused_options()
             if angle_unit and "angle" not in pixels.columns:
                 unused.append("--angle-unit")
-            settings = observer.settings() | ({"noise": "given"} if sigma else {})
+            settings: dict[str, Any] = observer.settings() | ({"noise": "given"} if sigma else {})
             warnings += [
                 Finding(
                     "option-unused", INFO, f"{flag} was not used: mu comes from another column."

@@ -258,7 +258,7 @@ def _by_place(steps: list[tuple[_File, list[Exposure]]]) -> list[list[Exposure]]
 
 def _points(places: Mapping[str, Column], keywords: Mapping[str, Any] | None = None) -> np.ndarray:
     """x + iy, or what else the file has of its place."""
-    stated = [(keywords or {}).get(key) for key in ("XCEN", "YCEN")]
+    stated: list[Any] = [(keywords or {}).get(key) for key in ("XCEN", "YCEN")]
     x, y = (
         places[role].values if role in places else float(own) if is_number(own) else 0
         for role, own in zip("xy", stated, strict=True)

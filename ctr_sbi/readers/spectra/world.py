@@ -173,7 +173,7 @@ class World:
         """Of the exposure at these indices. None if the header leaves it open."""
         if (number := self._numbers.get("time")) is None:
             moment = stated_moment(self._header, ["DATE-AVG"])
-            return moment and iso_time(moment)
+            return iso_time(moment) if moment else None
         start, unit = stated_moment(self._header, ["DATEREF"]), self._header.get(f"CUNIT{number}")
         try:
             (values,), _ = self._along(("time",), None, fixed)
