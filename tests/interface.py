@@ -43,7 +43,10 @@ def returned_objects(posterior):
     spectra = ctr_sbi.read_spectra(cube)
     with tempfile.TemporaryDirectory() as folder:
         result = ctr_sbi.read_result(ctr_sbi.save(posterior, folder, picture=False))
+    slit = ctr_sbi.Slit([0.5] * 4, [0.1] * 4, [0.1] * 4, 0.05, range(4), psf_fwhm=1)
     return {
+        "regions": ctr_sbi.infer_regions(slit, {"all": [True] * 4}),
+        "map": ctr_sbi.map_field(slit),
         "spectra": spectra,
         "extraction": spectra.extract("ly-alpha", mu=1, unit="percent", sigma=1),
         "result": result,

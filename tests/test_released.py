@@ -83,3 +83,13 @@ def test_the_released_weights_with_v_give_the_summaries_that_they_gave(name, cou
         for key, value in row.items():
             assert posterior.summary()[parameter][key] == pytest.approx(value, rel=1e-3)
     assert not any("simulator has changed" in text for text in posterior.warnings)
+
+
+def test_a_format_2_checkpoint_gives_the_posterior_and_the_regions_that_it_gave():
+    stored = json.loads((DATA / "format-2" / "small.json").read_text())
+    slit = ctr_sbi.read_slit(DATA / "format-1" / "with_v_0.csv")
+    half = slit.position < slit.position.median()
+    small = DATA / "format-2" / "small.safetensors"
+    found = ctr_sbi.infer_regions(slit, {"first": half, "second": ~half}, checkpoint=small)
+    for name, row in (found.posterior.summary() | found.summary()).items():
+        assert row["median"] == pytest.approx(stored[name], rel=1e-3)
