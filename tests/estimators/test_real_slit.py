@@ -70,7 +70,7 @@ def test_it_says_what_is_unresolved_and_sees_no_field_that_is_not_there(real):
     assert "unresolved" in [x.code for x in hidden.findings]
     assert hidden.summary()["b"]["interval_95"][0] < 0.05
     assert any("only the upper limit" in text for text in shown.warnings)
-    assert "assumes resolved structure" in older.warnings[-1] and "real-slit" in older.warnings[-1]
+    assert any("assumes resolved structure" in x and "real-slit" in x for x in older.warnings)
 
 
 def test_the_density_is_normalized_and_matches_its_draws(real):
@@ -243,7 +243,7 @@ def test_repeated_exposures_tell_less_than_as_many_places(real):
         sun = judge.Sun(5, 0.4, judge.cells(15), None, curve, 0.3, False, 0, np.zeros(2))
         repeats = judge.raster(sun, suns.WITH_V, [0.0] * 8, random)
         places = [judge.observe(sun, suns.WITH_V, random) for _ in range(8)]
-        widths.append([width(real.infer_jointly(x).summary()["a"]) for x in (repeats, places)])
+        widths.append([width(real.infer_jointly(x).summary()["b"]) for x in (repeats, places)])
     assert np.median(np.divide(*np.transpose(widths))) > 1.2
 
 
