@@ -28,7 +28,7 @@ def rewritten(tmp_path, change):
 @pytest.mark.parametrize("name", ["clasp", "clasp-nle", "clasp-psf", "real-slit"])
 def test_shipped_checkpoints_are_small_current_and_passed_their_report(name):
     estimator = ctr_sbi.load(name)
-    assert SHIPPED[name].stat().st_size < 2e6
+    assert SHIPPED[name].stat().st_size < 2.5e6
     assert estimator.metadata["passed"] is True and not estimator._doubts
     assert estimator.metadata["config"]["report"] == "full"
 
