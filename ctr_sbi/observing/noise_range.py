@@ -11,7 +11,7 @@ from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.lattice import on_lattice
 from ctr_sbi.observing.parts import Part
 from ctr_sbi.observing.slit import Slit, columns_of, like, without
-from ctr_sbi.observing.spikes import spikes
+from ctr_sbi.observing.spikes import own_noise, spikes
 from ctr_sbi.support.findings import INFO, NOTE, Finding
 
 # Up to this share of a slit's pixels may be left out for each kind of fault.
@@ -31,10 +31,9 @@ def faulty_pixels(slit: Slit, channels: Sequence[str]) -> Iterator[tuple[str, np
         yield "B_LOS", spikes(slit.b_los.numpy(), slit.b_los_sigma.numpy(), places, blur)
     if "intensity" in channels and slit.intensity is not None:
         light = slit.intensity.numpy() / slit.intensity.numpy().mean()
-        yield (
-            "the intensity",
-            spikes(light, np.full(len(slit), _LEAST_INTENSITY_NOISE), places, blur),
-        )
+        # Nothing states its noise, so that is measured.
+        noise = max(own_noise(light[places.argsort()]), _LEAST_INTENSITY_NOISE)
+        yield "the intensity", spikes(light, np.full(len(slit), noise), places, blur)
 
 
 def too_noisy(slit: Slit, domain: Domain) -> np.ndarray:

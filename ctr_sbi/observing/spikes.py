@@ -44,6 +44,13 @@ def spikes(values: np.ndarray, noise: np.ndarray, places: np.ndarray, blur: floa
     return found[order.argsort()]
 
 
+def own_noise(values: np.ndarray) -> float:
+    """The robust scatter from pixel to pixel, beyond what changes smoothly."""
+    if len(values) < _FEWEST_PIXELS:
+        return 0.0
+    return 1.48 * _median(np.abs(np.diff(values, 4))) / float(np.linalg.norm(_FOURTH_DIFFERENCE))
+
+
 def _median(values: np.ndarray) -> float:
     """The upper one, at a tenth of numpy's cost."""
     return float(np.sort(values)[len(values) // 2])

@@ -215,3 +215,8 @@ def test_the_last_digits_of_a_quiet_slit_do_not_move_its_result():
 def test_pixels_that_were_left_out_are_counted_as_they_were_read():
     posterior = ctr_sbi.infer([observed(0.5, n, pixels=60, scale=0.15, psf=0.5) for n in range(20)])
     assert posterior.left_out["the limit on slits"] == 4 * 60 and len(posterior.analysed[0]) == 30
+
+
+def test_an_intensity_that_is_noisy_everywhere_has_no_spikes():
+    light = np.random.default_rng(0).normal(1, 0.2, 200)
+    assert not ctr_sbi.infer(spoilt(observed(0.5, 0), intensity=light)).left_out
