@@ -7,8 +7,8 @@ INSTALLED := .venv/.installed
 demo: $(INSTALLED)
 	$(BIN)/ctr-sbi simulate --a 5 --field 50 --pixels 200 --out demo/slit.csv --overwrite
 	$(BIN)/ctr-sbi infer demo/slit.csv --out demo --overwrite
-	$(BIN)/ctr-sbi simulate --spectra --line mg-ii-k --a 5 --field 30 --network 6 --steps 16 --step 5 --pixels 160 --out demo/cube.fits --overwrite
-	$(BIN)/ctr-sbi analyse demo/cube.fits --line mg-ii-k --psf-fwhm 3 --cell-width 9 --out demo
+	$(BIN)/ctr-sbi simulate --spectra --line mg-ii-k --a 5 --field 80 --network 6 --steps 16 --step 5 --pixels 160 --out demo/cube.fits --overwrite
+	$(BIN)/ctr-sbi analyse demo/cube.fits --line mg-ii-k --psf-fwhm 3 --cell-width 12 --out demo
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2

@@ -150,6 +150,9 @@ def _inference(posterior: Posterior, record: Mapping[str, Any]) -> list[str]:
     sentences.append(
         f"The estimator used {listed([_CHANNELS.get(x, x) for x in posterior.channels])}."
     )
+    with_v = sum(slit.b_los is not None for slit in posterior.slits)
+    if "b_los" in posterior.channels and with_v < len(posterior.slits):
+        sentences.append(f"V was observed on {with_v} of the {len(posterior.slits)} slits.")
     if isinstance(simulator, RealisticCTR):
         effects = ["a Gaussian point-spread function", "structure on all scales (log_length)"]
         effects += ["light from the side"] if _is_lit(posterior) else []

@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 import ctr_sbi
-from ctr_sbi.observing.slit import like
+from ctr_sbi.observing.slit import like, without
 from ctr_sbi.results import wording
 from ctr_sbi.results.paper_files import PaperFiles
 from helpers import approx, observed, simulate
@@ -112,6 +112,7 @@ def test_the_paragraph_states_each_instrument_the_prior_and_the_pixels_as_read(c
         observed(0.7, n, pixels=50, scale=x, psf=psf)
         for n, (x, psf) in enumerate([(0.57, 1.37), (1.13, 2.91)])
     ]
+    slits[0] = without(slits[0], "b_los")
     files = [
         ctr_sbi.write_slit(like(x, dropped={"a hairline": 3}), f"{n}.csv")
         for n, x in enumerate(slits)
@@ -120,6 +121,7 @@ def test_the_paragraph_states_each_instrument_the_prior_and_the_pixels_as_read(c
     text, page = ((tmp_path / f"joint{x}").read_text() for x in ("_methods.txt", ".html"))
     for phrase in (
         "53 pixels of 0.57 arcsec",
+        "V was observed on 1 of the 2 slits",
         "1.37",
         "1.13",
         "2.91",
