@@ -15,6 +15,7 @@ from astropy.wcs import WCS
 import ctr_sbi
 from ctr_sbi import InputError
 from ctr_sbi.observing.slit import columns_of, like
+from ctr_sbi.readers.columns import regions
 from ctr_sbi.readers.columns.regions import named_regions, region_masks
 from helpers import approx, observed
 
@@ -133,3 +134,10 @@ def test_regions_of_the_command_are_ranges_cuts_or_files(cli, tmp_path):
     record = json.loads(cli(*command, "b=rest", "--json").out)
     assert [x["pixels"] for x in record["regions"].values()] == [19, 20]
     assert 0 < record["region_comparisons"][0]["probability_stronger"] < 1
+
+
+@pytest.mark.parametrize("text", ["0,?,1,1\n1,0,0,1\n", "mask\nNaN\n1\n0\n", "mask\n#N/A\n1\n0\n"])
+def test_a_spoilt_first_row_of_a_mask_is_no_header(text):
+    with pytest.raises(ctr_sbi.InputError, match="no row of 0 and 1"):
+        regions._from_text(text)
+    assert regions._from_text("```\nThe network of run 1\n0 1\n```\n").tolist() == [[0, 1]]

@@ -19,6 +19,7 @@ _RANGE = re.compile(rf"({_NUMBER})?:({_NUMBER})?")
 _CUT = re.compile(rf"(?:i|intensity)([<>])({_NUMBER})(%?)")
 _FORMS = "LOW:HIGH in arcsec along the slit, I>1.2 (times the median), I>80% (a percentile), rest"
 _WORDS = {"true": "1", "false": "0"}
+_VALUES = {"0", "1", "nan", "na", "n/a", "#n/a", "inf", "infinity"}
 Masks = list[np.ndarray]
 
 
@@ -134,11 +135,20 @@ def _from_text(text: str) -> np.ndarray:
         cells = [_WORDS.get(x, x) for x in re.findall(r"[^\s,;|\"']+", plain.lower())]
         if all(re.fullmatch(_NUMBER, x) for x in cells):
             rows += [list(map(float, cells))] if cells else []
-        elif rows and not is_comment(line):
+        elif (rows or _is_spoilt_row(cells)) and not _is_remark(line):
             raise InputError(f"line {number} is no row of 0 and 1. Remove it, or start it with #.")
     if len(set(map(len, rows))) > 1:
         raise InputError("its rows differ in length. Give a value for each pixel.")
     return np.array(rows)
+
+
+def _is_spoilt_row(cells: list[str]) -> bool:
+    """As a header it would be skipped, and every row would move up."""
+    return 2 * sum(x in _VALUES for x in cells) >= len(cells)
+
+
+def _is_remark(line: str) -> bool:
+    return line.startswith("```") or (is_comment(line) and line.strip().lower() not in _VALUES)
 
 
 def _for_slits(values: np.ndarray, slits: Sequence[Slit], read: int | None) -> Masks:
