@@ -11,6 +11,7 @@ from scipy import special, stats
 import ctr_sbi
 from ctr_sbi.observing.slit import columns_of, like, without
 from ctr_sbi.posterior import fit, summary
+from ctr_sbi.posterior.crosstalk import crosstalk
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import RealisticCTR
@@ -220,3 +221,18 @@ def test_pixels_that_were_left_out_are_counted_as_they_were_read():
 def test_an_intensity_that_is_noisy_everywhere_has_no_spikes():
     light = np.random.default_rng(0).normal(1, 0.2, 200)
     assert not ctr_sbi.infer(spoilt(observed(0.5, 0), intensity=light)).left_out
+
+
+def test_a_run_of_fill_values_is_left_out_whole_even_without_a_blur():
+    slit = FAULTS["a run of fill values"](observed(0, 0, psf=0), None)
+    assert set(slit.rows) - set(ctr_sbi.infer(slit).analysed[0].rows) == set(range(41, 47))
+
+
+@pytest.mark.parametrize(
+    ("cause", "said"), [("q", ("crosstalk", "grave")), ("intensity", ("zero-level", "caution"))]
+)
+def test_a_copy_of_q_is_crosstalk_and_a_copy_of_the_intensity_may_be(cause, said):
+    random = np.random.default_rng(0)
+    pattern, noise = random.uniform(0.5, 1.5, 200), random.normal(0, 15, 200)
+    slit = spoilt(observed(0, 0), **{cause: pattern}, b_los=200 * pattern + noise)
+    assert [(x.code, x.severity) for x in crosstalk([slit])] == [said]

@@ -306,3 +306,12 @@ def test_the_slits_of_a_raster_overlap_by_their_step(only_cells):
     assert alike(0) > 0.99 and abs(alike(None)) < 4 / math.sqrt(1200)
     # Cells of 20 arcsec: the share that a step of 2 arcsec leaves is about 1 - 2 / 20.
     assert resolved(2.0) > 0.8 and abs(resolved(200.0)) < 4 / math.sqrt(300)
+
+
+def test_the_same_b_means_a_field_in_proportion_to_the_critical_one():
+    theta, mu = torch.tensor([[5, 0.9, 1.5, 1]]).expand(8, -1), torch.full((40,), 0.5)
+    one, other = (
+        RealisticCTR().simulate(theta, mu, 0.05, seeded(), line=x, b_los_sigma=1e-3)["b_los"]
+        for x in ("ly-alpha", "mg-ii-k")
+    )
+    assert one.std(1) / other.std(1) == approx([53.42 / 22.17] * 8, rel=0.01)
