@@ -70,7 +70,7 @@ def failed_checks(record):
     ids=["narrow", "wide", "shifted", "prior"],
 )
 def test_spoiled_posteriors_fail(cli, monkeypatch, tmp_path, spoil, checks):
-    monkeypatch.setattr(ctr_sbi, "load", lambda *_, **__: spoiled(spoil), raising=False)
+    monkeypatch.setattr("ctr_sbi.estimators.request.load", lambda *_, **__: spoiled(spoil))
     outcome = cli("diagnose", "--quick", "--out", "report")
     record = json.loads((tmp_path / "report" / "report.json").read_text())
     assert outcome.status == 1 and outcome.out.startswith("Failed") and record["passed"] is False

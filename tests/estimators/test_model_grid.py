@@ -160,7 +160,10 @@ def test_intervals_cover_other_snapshots_only_when_calibrated(structured):
     slits = [judge.observe(sun, instrument, random) for sun in suns]
     right, narrow = (
         np.mean(
-            [real_slit.held(grid.infer(s), sun) for s, sun in zip(slits, suns, strict=True)],
+            [
+                real_slit.held(grid.infer(s), sun.a, sun.b)
+                for s, sun in zip(slits, suns, strict=True)
+            ],
             0,
         )
         for grid in (ModelGrid(structured), ModelGrid(structured, calibrated=False))

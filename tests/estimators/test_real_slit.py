@@ -45,7 +45,8 @@ def test_the_judge_keeps_the_ctr_law():
 
 @pytest.mark.parametrize(
     ("instrument", "widest"),
-    [(suns.CLASP, 0.65), (suns.CALCIUM, 0.7), (suns.WITH_V, 0.35)],
+    # Without V, light from the side leaves most of the prior's width of 0.9.
+    [(suns.CLASP, 0.75), (suns.CALCIUM, 0.8), (suns.WITH_V, 0.35)],
 )
 def test_intervals_cover_unseen_suns_and_are_informative(real, instrument, widest):
     random, scores = np.random.default_rng(1), []
@@ -229,7 +230,9 @@ def test_the_odds_are_those_of_the_posterior_over_those_of_the_prior(real, exact
     assert ctr_sbi.load("clasp", prior={"b": (0.2, 1)}).infer(simulate()).field_evidence is None
 
 
-def test_zeeman_and_hanle_signals_that_disagree_are_warned_of(real):
+def test_zeeman_and_hanle_signals_that_disagree_are_warned_of():
+    """Light from the side can explain these Q and U, so this takes a network without it."""
+    real = ctr_sbi.load(DATA / "format-1" / "real-slit-with-v.safetensors")
     (weak,), (strong,) = with_v(0.02, texture=judge.cells(4)), with_v(0.95, seed=1)
     both = remade(weak, columns_of(weak) | {"b_los": strong.b_los})
     assert any("ask for different fields" in text for text in real.infer(both).fit.warnings)

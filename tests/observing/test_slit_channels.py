@@ -105,7 +105,9 @@ def test_tables_honour_quality_flags_the_stated_frame_and_their_lines_signal(tmp
 def test_fine_pixels_are_binned_by_their_intensity():
     bright = np.tile([3.0, 1.0], 40)
     slit = full(80, 0.15, intensity=bright, b_los=np.tile([8.0, 0], 40))
-    fitted = into_range([like(slit, columns_of(slit) | {"q": np.tile([1.0, 0], 40)})], DOMAIN, 16)
+    fitted = into_range(
+        [like(slit, columns_of(slit) | {"q": np.tile([1.0, 0], 40)})], DOMAIN, 16, ()
+    )
     (binned,) = fitted.slits
     assert binned.q.tolist() == approx([0.75] * 40) and binned.b_los.tolist() == approx([6] * 40)
     assert binned.sigma[0] == approx(0.1 * (0.75**2 + 0.25**2) ** 0.5)
@@ -116,11 +118,11 @@ def test_fine_pixels_are_binned_by_their_intensity():
 
 def test_a_long_slit_is_cut_and_too_little_noise_is_made_up():
     slit = full(1200, sigma=0.012)
-    fitted = into_range([slit], DOMAIN, 16)
+    fitted = into_range([slit], DOMAIN, 16, ())
     assert list(map(len, fitted.slits)) == [400] * 3 and not any(map(DOMAIN.excesses, fitted.slits))
     added = torch.cat([part.q for part in fitted.slits]) - slit.q
     assert added.std() == approx(0.016, rel=4 / 2400**0.5)
-    assert into_range([full(b_los_sigma=150.0)], DOMAIN, 16).slits[0].b_los is None
+    assert into_range([full(b_los_sigma=150.0)], DOMAIN, 16, ()).slits[0].b_los is None
 
 
 @pytest.mark.parametrize("heading", ["channel_wing", "CHANNEL_WING", "Channel Wing"])
