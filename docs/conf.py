@@ -19,6 +19,7 @@ napoleon_use_ivar = True
 _CONTENTS = {
     "Analyse an observation": [
         "analyse",
+        "maps",
         "spectra",
         "slit-files",
         "calcium",

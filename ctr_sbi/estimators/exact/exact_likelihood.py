@@ -143,7 +143,7 @@ class ExactLikelihood(Estimator):
         return level if _DEFAULT_A[0] <= low and high <= _DEFAULT_A[1] else _widened(level)
 
     def cautions(self, slit: Slit, density: Density | None = None) -> list[str]:
-        cautions, floor = [], self._sigma_floor(slit)
+        cautions, floor = list[str](), self._sigma_floor(slit)
         if raised := int((slit.sigma < floor).sum()):
             cautions.append(
                 Finding(
