@@ -26,7 +26,8 @@ def assumptions(name: str, traits: Traits, slit: Slit, *, needs_psf: bool) -> It
         )
         yield Finding("psf-assumed", CAUTION, text)
     own = traits.line_like(slit.line)
-    if own and own.atmosphere == ANY_ATMOSPHERE != slit.line.atmosphere != DEFAULT_ATMOSPHERE:
+    named = slit.line.atmosphere not in (ANY_ATMOSPHERE, DEFAULT_ATMOSPHERE)
+    if own and own.atmosphere == ANY_ATMOSPHERE and named and own.curve != slit.line.curve:
         text = f"{name} averages over {own.atmosphere}, and does not use {slit.line}."
         yield Finding("atmosphere-unused", INFO, text)
 

@@ -35,7 +35,7 @@ def test_every_kind_of_estimator_takes_it(slit):
         (ctr_sbi.load("real-slit", prior=prior), slit.with_line("mg-ii-k")),
     ]:
         low, high = next(estimator.infer_many([each])).summary()["field_gauss"]["interval_95"]
-        assert 10 <= low < 15 and 25 < high <= 30 * (1 + 1e-6)
+        assert 10 - 1e-5 <= low < 15 and 25 < high <= 30 + 1e-5
 
 
 def test_reweighting_is_the_flat_posterior_times_the_prior(slit):

@@ -9,6 +9,7 @@ import torch
 from scipy import special, stats
 
 import ctr_sbi
+from ctr_sbi.estimators.assumptions import assumptions
 from ctr_sbi.observing.slit import columns_of, like, without
 from ctr_sbi.posterior import fit, summary
 from ctr_sbi.posterior.crosstalk import crosstalk
@@ -16,7 +17,7 @@ from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import RealisticCTR
 from ctr_sbi.support.findings import Finding, verdict_of
-from helpers import approx, changed, observed, seeded, simulate
+from helpers import ROOT, approx, changed, observed, seeded, simulate
 
 MODEL = RealisticCTR(line="mg-ii-k")
 RANGES = {"a": (-10, 20), "b": (0, 1), "log_length": (-0.8, 1.7), "amplitude": (0.65, 1.25)}
@@ -236,3 +237,11 @@ def test_a_copy_of_q_is_crosstalk_and_a_copy_of_the_intensity_may_be(cause, said
     pattern, noise = random.uniform(0.5, 1.5, 200), random.normal(0, 15, 200)
     slit = spoilt(observed(0, 0), **{cause: pattern}, b_los=200 * pattern + noise)
     assert [(x.code, x.severity) for x in crosstalk([slit])] == [said]
+
+
+def test_a_network_of_ones_own_line_does_not_disown_the_curve_that_it_learnt():
+    curve = ctr_sbi.read_curve(ROOT / "examples" / "sr.csv")
+    model = RealisticCTR(line="mg-ii-k", curve=curve)
+    slit = observed(0.5, 0, pixels=8).with_line(model.lines[0])
+    own, shipped = ([*assumptions("x", x.traits, slit, needs_psf=True)] for x in (model, MODEL))
+    assert not own and [x.code for x in shipped] == ["atmosphere-unused"]
