@@ -65,13 +65,9 @@ def result_page(
 
 
 def _outcome(p_value: float, severity: str | None) -> str:
-    return (
-        "unlike the model"
-        if p_value < ALARM
-        else "doubtful"
-        if severity
-        else "as the model expects"
-    )
+    if p_value < ALARM:
+        return "unlike the model"
+    return "doubtful" if severity else "as the model expects"
 
 
 def _some(texts: Sequence[str]) -> list[str]:
