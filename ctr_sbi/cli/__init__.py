@@ -1,5 +1,6 @@
 """The ctr-sbi command. Commands import torch only once they run, so --help answers at once."""
 
+import gc
 import io
 import os
 import sys
@@ -11,6 +12,8 @@ import click
 from ctr_sbi.cli import analyse, curve, diagnose, extract, infer, paper, plan, simulate, train
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.version import __version__
+
+_OBJECTS_A_COLLECTION = 30_000
 
 
 class _Commands(click.Group):
@@ -51,6 +54,8 @@ commands.add_command(paper.paper)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # At Python's default, a tenth of a command goes to searching torch and matplotlib for garbage.
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     # Pictures go to files. A backend inherited from a notebook may not even exist here.
     if "matplotlib" not in sys.modules:
         os.environ["MPLBACKEND"] = "agg"

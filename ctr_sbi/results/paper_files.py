@@ -16,9 +16,10 @@ from ctr_sbi.results.plots.inference import PAGE_WIDTH, print_style, result_figu
 from ctr_sbi.results.plots.style import encoded, plot_style, save
 from ctr_sbi.results.result_page import result_page
 from ctr_sbi.results.slit_table import slit_endings, write_slit
-from ctr_sbi.results.view import view_of
+from ctr_sbi.results.view import View, view_of
 from ctr_sbi.support.atomic import write_text
 from ctr_sbi.support.errors import first_and_more
+from ctr_sbi.support.second_core import meanwhile
 
 _ALWAYS = (".html", "_figure.pdf", "_column.pdf", "_methods.txt", "_methods.tex", ".bib")
 _OF_MAP = ("_map.pdf", "_map.fits", "_map.ecsv")
@@ -44,15 +45,26 @@ class PaperFiles:
     def write(self, picture: Path) -> Path:
         """Under the stem of this picture. Returns the page's path."""
         path = {ending: picture.with_name(picture.stem + ending) for ending in self.endings}
+        view = view_of(self.posterior)
+        with meanwhile(lambda: self._write_beside_page(view, path)):
+            self._write_page(view, picture, path)
+        return path[".html"]
+
+    def _write_beside_page(self, view: View, path: Mapping[str, Path]) -> None:
+        save_for_print(view, path["_figure.pdf"], path["_column.pdf"])
+        if self.field_map:
+            for ending in _OF_MAP[1:]:
+                self.field_map.write(path[ending], overwrite=True)
+
+    def _write_page(self, view: View, picture: Path, path: Mapping[str, Path]) -> None:
         for slit, ending in zip(self.observation.slits, self._slit_endings, strict=True):
             write_slit(slit, path[ending])
-        inputs, view = [Path(name).name for name in self.names], view_of(self.posterior)
+        inputs = [Path(name).name for name in self.names]
         with plot_style():
             save(result_figure(view, first_and_more(inputs)), picture)
             spectra = [
                 encoded(extraction_figure(x, title)) for title, x in self.observation.shown.items()
             ]
-        save_for_print(view, path["_figure.pdf"], path["_column.pdf"])
         text, latex = methods(self.posterior, self.record)
         for ending, content in (
             ("_methods.txt", text),
@@ -65,23 +77,18 @@ class PaperFiles:
             "title": first_and_more(inputs),
             "truth": self.truth,
             "result_picture": base64.b64encode(picture.read_bytes()).decode(),
-            "map_picture": self._write_map(path),
+            "map_picture": self._draw_map(path),
             "spectra_pictures": spectra,
             "methods": text,
             "files": [picture.stem + ending for ending in (*listed, ".json")],
         }
         write_text(path[".html"], result_page(self.posterior, self.record, inputs, **parts))
-        return path[".html"]
 
-    def _write_map(self, path: Mapping[str, Path]) -> str | None:
+    def _draw_map(self, path: Mapping[str, Path]) -> str | None:
         if self.field_map is None:
             return None
-        for ending in _OF_MAP[1:]:
-            self.field_map.write(path[ending])
         with print_style():
             figure = map_figure(self.field_map, None, PAGE_WIDTH)
             picture = encoded(figure, dpi=150)
-            # It is laid out by now, and that is most of the work.
-            figure.set_layout_engine("none")
             save(figure, path["_map.pdf"])
         return picture

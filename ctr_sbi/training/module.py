@@ -13,8 +13,8 @@ from torch import Tensor
 from ctr_sbi.estimators.neural.networks.network import Network, Step
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.simulators import Simulator
+from ctr_sbi.support.second_core import usable_cores
 from ctr_sbi.training.batches.stream import Batches, BatchesAhead
-from ctr_sbi.training.process import usable_cores
 
 _WARM_UP_STEPS = 50
 # The polish starts at this share of the learning rate, and takes at most this share of the steps.

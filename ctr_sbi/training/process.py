@@ -1,7 +1,6 @@
 """Settings of the whole process that make training on a CPU faster."""
 
 import ctypes
-import os
 import platform
 
 import torch
@@ -20,8 +19,3 @@ def tune_process(threads: int) -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_TRIM_THRESHOLD, 256 * _MEGABYTE)
         mallopt(_MMAP_THRESHOLD, 16 * _MEGABYTE)
-
-
-def usable_cores() -> int:
-    """Under Slurm or taskset, fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -107,4 +107,4 @@ def draw_field(axis: Axes, view: View, colour: str, *, fill: bool = True) -> Non
 
 def gauss_scale(axis: Axes) -> None:
     axis.set(xscale="log", xlim=_GAUSS_RANGE, xlabel=FIELD)
-    axis.xaxis.set_major_formatter("{x:g}")
+    axis.xaxis.set(major_formatter="{x:g}", minor_formatter="")

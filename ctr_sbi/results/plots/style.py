@@ -12,6 +12,7 @@ from typing import Any
 import matplotlib
 import torch
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -32,7 +33,8 @@ def plot_style() -> Iterator[None]:
         matplotlib.rc("axes", titlesize=9)
         matplotlib.rc("legend", fontsize=8, framealpha=0.7)
         matplotlib.rc("savefig", dpi=110)
-        # Journals want real fonts in a PDF.
+        # Journals want real fonts in a PDF. Each is slow to embed, so formulas share the text's.
+        matplotlib.rc("mathtext", default="regular")
         matplotlib.rc("pdf", fonttype=42)
         yield
 
@@ -50,7 +52,17 @@ def literal(name: str) -> str:
     return "".join(c if c.isprintable() else "?" for c in name).replace("$", r"\$")
 
 
+def _lay_out(figure: Figure) -> None:
+    """Once. `savefig` would do it for every file, and with a whole further drawing."""
+    if engine := figure.get_layout_engine():
+        figure.set_dpi(matplotlib.rcParams["savefig.dpi"])
+        FigureCanvasAgg(figure)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+
+
 def save(figure: Figure, path: Path) -> None:
+    _lay_out(figure)
     with replacing(path) as draft:
         figure.savefig(
             draft, metadata={"Creator" if path.suffix == ".pdf" else "Software": "ctr-sbi"}
@@ -59,6 +71,7 @@ def save(figure: Figure, path: Path) -> None:
 
 def encoded(figure: Figure, dpi: int | None = None) -> str:
     """As a PNG in base64, for a page that needs no other file."""
+    _lay_out(figure)
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi)
     return base64.b64encode(buffer.getvalue()).decode()
 

@@ -1,0 +1,54 @@
+"""Work that a free second core can do meanwhile."""
+
+import contextlib
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+
+import torch
+
+
+def usable_cores() -> int:
+    """Under Slurm or taskset, fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def meanwhile(write_files: Callable[[], object]) -> Iterator[None]:
+    """The files are written by the end of the block: during it in a fork, or else after it.
+
+    A fork that fails says nothing. The job is then done again here, where its error can be raised.
+    """
+    child = _started(write_files) if _may_fork() else None
+    try:
+        yield
+    finally:
+        if child:
+            child.join()
+    if not child or child.exitcode:
+        write_files()
+
+
+def _may_fork() -> bool:
+    """Not beside other threads, as in a notebook: the fork would inherit the locks they hold."""
+    alone = threading.active_count() == 1 and not multiprocessing.parent_process()
+    return sys.platform == "linux" and alone and usable_cores() > 1
+
+
+def _started(job: Callable[[], object]) -> multiprocessing.process.BaseProcess | None:
+    def quietly() -> None:
+        # OpenMP's threads do not survive a fork.
+        torch.set_num_threads(1)
+        try:
+            job()
+        except BaseException:
+            os._exit(1)
+
+    child = multiprocessing.get_context("fork").Process(target=quietly)
+    try:
+        child.start()
+    except OSError:
+        return None
+    return child
