@@ -135,9 +135,8 @@ def stated_moment(
     keywords: Mapping[str, Any], first: Sequence[str] = ()
 ) -> datetime.datetime | None:
     """The header's time. The `first` keywords come before the usual ones."""
-    return next(
-        filter(None, (_moment(keywords.get(key) or "") for key in (*first, *_DATE_KEYS))), None
-    )
+    stated = filter(None, map(keywords.get, (*first, *_DATE_KEYS)))
+    return next(filter(None, map(_moment, stated)), None)
 
 
 def stated_time(keywords: Mapping[str, Any]) -> str:

@@ -37,6 +37,8 @@ class Block:
 
     def without(self, bad: np.ndarray) -> "Block":
         """`bad` is shaped like `stokes`. A sample counts for Q and U only if both have it."""
+        if not bad.any():
+            return self
         linear = bad[:2].any(0)
         gone = np.concatenate([[linear, linear], bad[2:] | linear])
         return replace(
@@ -88,20 +90,23 @@ def thinned_intensity(exposures: Sequence[Exposure], samples: slice, every: int)
 
 
 def read_block(planes: Planes, pixels: slice, samples: slice, factors: Factors) -> Block:
-    intensity, stokes, variance = _read(planes, "i", pixels, samples), [], []
-    for role, factor in factors.items():
+    intensity = _read(planes, "i", pixels, samples)
+    stokes = np.empty((len(factors), *intensity.shape))
+    variance = np.full_like(stokes, np.nan)
+    for row, (role, factor) in enumerate(factors.items()):
         values = _read(planes, role, pixels, samples)
         # A Stokes value in counts may be any number, but not one beyond its own intensity.
-        fills = np.isin(values, _FILL_VALUES) & (factor is not None or np.abs(values) > intensity)
-        values[fills | (np.abs(values) >= 1e20)] = np.nan
-        scale, errors = 100 if factor is None else factor * intensity, np.full_like(values, np.nan)
+        size = np.abs(values)
+        fills = _fills(values) & (factor is not None or size > intensity)
+        scale = 100 if factor is None else factor * intensity
+        np.multiply(values, scale, out=stokes[row])
+        stokes[row, fills | (size >= 1e20)] = np.nan
         if f"sigma_{role}" in planes:
             errors = planes[f"sigma_{role}"].read(pixels, samples)
-            values[~(np.isfinite(errors) & (errors > 0))] = np.nan
-        stokes.append(values * scale)
-        variance.append((errors * scale) ** 2)
-    block = Block(intensity, np.stack(stokes), np.stack(variance), np.ones_like(intensity))
-    return block.without(np.isnan(block.stokes + intensity))
+            stokes[row, ~(np.isfinite(errors) & (errors > 0))] = np.nan
+            variance[row] = (errors * scale) ** 2
+    block = Block(intensity, stokes, variance, np.ones_like(intensity))
+    return block.without(np.isnan(stokes) | np.isnan(intensity))
 
 
 def summed_block(
@@ -119,9 +124,16 @@ def summed_block(
             else read_block(exposure.planes, pixels, samples, factors)
         )
         known = np.isfinite(block.stokes)
-        i, weights = i + np.where(known, block.i, 0), weights + known
-        stokes += np.nan_to_num(_in_frame_of(exposures[0], exposure, block.stokes))
-        variance += np.where(known, block.variance, 0)
+        turned = _in_frame_of(exposures[0], exposure, block.stokes)
+        # A sum under a mask is several times slower, and most exposures lack nothing.
+        where = True if known.all() else known
+        for total, values in (
+            (i, block.i),
+            (stokes, turned),
+            (variance, block.variance),
+            (weights, 1),
+        ):
+            np.add(total, values, out=total, where=where)
     whole = i[0] * len(exposures) / weights[0]
     return Block(
         whole, stokes * whole / i, variance * (whole / i) ** 2, weights[0] / len(exposures)
@@ -144,8 +156,13 @@ def _read(planes: Planes, role: str, pixels: slice, samples: slice) -> np.ndarra
     values = planes[role].read(pixels, samples)
     bad = np.isinf(values)
     if role == "i":
-        bad |= np.isin(values, _FILL_VALUES) | (np.abs(values) > 1e37)
+        bad |= _fills(values) | (np.abs(values) > 1e37)
     for name, mask in planes.items():
         if name.startswith(f"mask_{role}"):
             bad |= mask.read(pixels, samples) != 0
-    return np.where(bad, np.nan, values)
+    return np.where(bad, np.nan, values) if bad.any() else values
+
+
+def _fills(values: np.ndarray) -> np.ndarray:
+    low = values <= max(_FILL_VALUES)
+    return low & np.isin(values, _FILL_VALUES) if low.any() else low

@@ -32,7 +32,9 @@ class MappedImage:
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         stored = np.concatenate(list(self._blocks(self.start, self.shape, index)))
-        values = stored.astype(float) * self.scale + self.zero
+        values = stored.astype(float)
+        if (self.scale, self.zero) != (1, 0):
+            values = values * self.scale + self.zero
         return values if self.blank is None else np.where(stored == self.blank, np.nan, values)
 
     def _blocks(
