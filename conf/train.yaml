@@ -6,7 +6,7 @@ defaults:
 name: my-estimator
 seed: 0
 steps: 64000
-# So many of the last steps, at most a tenth, start again at a low learning rate.
+# So many of the last steps, at most a tenth, start again at a lower learning rate.
 polish_steps: null
 batch_pixels: 8192
 learning_rate: 3.0e-3

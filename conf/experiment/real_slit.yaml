@@ -4,7 +4,9 @@ defaults:
   - override /network: joint
 
 name: real-slit
-steps: 36000
+steps: 39000
+# These train only the head for regions, on Suns whose field varies more.
+polish_steps: 3000
 batch_pixels: 24576
 save_every: 500
 simulator:

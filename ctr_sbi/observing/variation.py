@@ -23,22 +23,50 @@ _DRIFTING, _MOST_DRIFT = 0.2, 1.4
 _WAVELENGTH_IN_PIXELS, _WAVES, _CELLS = (12.0, 300.0), 8, (1.5, 24.0)
 # The share of networks that show in the intensity, and the scatter of their contrast in ln I.
 _VISIBLE, _BRIGHTNESS_SCATTER = 0.4, 0.5
+# For `with_flat_prior`: the shares of groups with no pattern, a network, a smooth one, and steps.
+_FLAT_PRIOR_KINDS, _FLAT_PRIOR_DRIFTING = (0.2, 0.35, 0.1, 0.35), 0.3
+_B_MARGIN = 1e-4
 
 
 class Variation(NamedTuple):
     """Each is (S, N).
 
     Attributes:
-        profile: A factor on the mean field. Its mean over each group is 1.
+        profile: A factor on the mean field. As drawn, its mean over each group is 1.
         brightness: A factor on the intensity.
         network: Where the network lies.
         cell: The number of each pixel's step.
+        smooth: The pattern whose peaks are the network. It is normal, of unit scatter.
+        steps: The same in steps.
     """
 
     profile: Tensor
     brightness: Tensor
     network: Tensor
     cell: Tensor
+    smooth: Tensor
+    steps: Tensor
+
+    def with_flat_prior(self, b: Tensor, group: Draws) -> "Variation":
+        """Another profile, under which the b of every place is uniform, if this b (S,) is.
+
+        Places are joined by a Gaussian copula, from one field for all to independent ones. A
+        factor on the mean would instead make most places weaker than the prior says.
+        """
+        b = b.clamp(_B_MARGIN, 1 - _B_MARGIN)[:, None]
+        levels = group.normal()[:, None].where(self.network, group.normal()[:, None])
+        kind = torch.bucketize(group.uniform(), b.new_tensor(_FLAT_PRIOR_KINDS).cumsum(0)[:-1])
+        patterns = torch.stack([0 * levels, levels, self.smooth, self.steps], 1)
+        drift = normal(group.generator, len(b), 1)
+        score = torch.special.ndtri(b)
+        for present, shape in (
+            (group.chance(_FLAT_PRIOR_DRIFTING), drift),
+            (kind > 0, patterns[torch.arange(len(b)), kind]),
+        ):
+            angle = (present * group.uniform((0, math.pi / 2)))[:, None]
+            score = angle.cos() * score + angle.sin() * shape
+        local = torch.special.ndtr(score).clamp(_B_MARGIN, 1 - _B_MARGIN)
+        return self._replace(profile=(local.logit() - b.logit()).exp())
 
     def lighting(self, batch: SlitBatch) -> SlitBatch:
         if "intensity" not in batch.values:
@@ -85,7 +113,7 @@ def draw_variation(
     mean = members @ (profile * weight).sum(1) / (members @ weight.sum(1))
     contrast = group.chance(_VISIBLE) * group.normal(_BRIGHTNESS_SCATTER)
     brightness = (contrast[:, None] * (above * group.log_uniform((2, 30))[:, None]).sigmoid()).exp()
-    return Variation(profile / mean[:, None], brightness, above > 0, cell)
+    return Variation(profile / mean[:, None], brightness, above > 0, cell, pattern, steps)
 
 
 def draw_masks(variation: Variation, batch: SlitBatch, group: Draws) -> Tensor:

@@ -17,8 +17,8 @@ from ctr_sbi.support.second_core import usable_cores
 from ctr_sbi.training.batches.stream import Batches, BatchesAhead
 
 _WARM_UP_STEPS = 50
-# The polish starts at this share of the learning rate, and takes at most this share of the steps.
-_POLISH_RATE, _MOST_POLISH = 1 / 32, 0.1
+# The polish takes at most this share of the steps.
+_MOST_POLISH = 0.1
 
 
 class Diverged(RuntimeError):
@@ -84,6 +84,9 @@ class Training(lightning.LightningModule):
     def training_step(self, _: int) -> Tensor:
         value = self.network.loss(self._step_at(self.global_step))
         self.log("loss", value.detach(), prog_bar=True, batch_size=1)
+        if self.trainer.world_size > 1:
+            # Ranks wait for the gradient of every weight, and a polish may leave some out.
+            value = value + 0 * sum(weights.sum() for weights in self.parameters())
         return value
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -110,7 +113,7 @@ class Training(lightning.LightningModule):
         """A share of the learning rate. It rises and falls to zero, and again in the polish."""
         start, stop, peak = 0, self._polish_from, 1.0
         if stop <= step < self.recipe["steps"]:
-            start, stop, peak = stop, self.recipe["steps"], _POLISH_RATE
+            start, stop, peak = stop, self.recipe["steps"], self.network.polish_rate
         rise = min(1, (step - start + 1) / _WARM_UP_STEPS)
         return peak * rise * max(1 - (step - start) / (stop - start), 0)
 

@@ -17,6 +17,7 @@ from ctr_sbi.observing.slit import columns_of, like, without
 from ctr_sbi.observing.variation import draw_variation
 from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import Line, RealisticCTR, Traits
+from ctr_sbi.simulators.draws import Draws
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.training.batches.regions import labelled_regions
 from ctr_sbi.training.batches.stream import Batches
@@ -99,6 +100,33 @@ def test_a_varying_field_keeps_its_mean_and_reversed_slits_teach_only_their_sign
     batch = batch._replace(reversed=1 + 0 * batch.reversed, regions=None)
     other = batch._replace(theta=batch.theta.flip(0))
     assert network.objective(batch) == network.objective(other)
+
+
+def test_in_the_polish_every_place_has_the_flat_prior_and_places_differ_by_any_factor():
+    count, generator = 4000, seeded()
+    first, b = torch.arange(count), torch.rand(count, generator=generator)
+    drawn = draw_variation(first, torch.full((count,), torch.inf), torch.ones(count, 60), generator)
+    field = drawn.with_flat_prior(b, Draws(generator, first)).profile * (b / (1 - b))[:, None]
+    for level in (0.1, 0.5, 0.9):
+        below = (field[:, 30] < level / (1 - level)).float().mean()
+        assert below == approx(level, abs=share_tolerance(level, count))
+    ratio = field.amax(1) / field.amin(1)
+    assert 0.2 < (ratio < 1.01).float().mean() < 0.4 < (ratio > 4).float().mean()
+
+
+def test_the_polish_changes_the_regions_and_no_posterior_of_the_whole(cli):
+    for name, lengths in {"a": ("steps=18", "polish_steps=null"), "b": ("steps=20",)}.items():
+        cli("train", *SMALL, *lengths, "batch_pixels=256", f"out={name}.safetensors")
+    plain, polished = (ctr_sbi.load(f"{name}.safetensors")._network.state_dict() for name in "ab")
+    changed = {name.split(".")[0] for name in plain if not plain[name].equal(polished[name])}
+    assert changed == {"regions"}
+    simulator = RealisticCTR()
+    network, batches, step = network_for(simulator), Batches(), step_of(simulator)
+    before, after = (batches(network, x) for x in (step, replace(step, progress=1.0)))
+    assert not before.regions[1].fields.equal(after.regions[1].fields)
+    network.objective(after).backward()
+    taught = {name.split(".")[0] for name, x in network.named_parameters() if x.grad is not None}
+    assert taught == {"regions"}
 
 
 def test_a_line_of_ones_own_starts_as_the_shipped_line_that_it_is_like(cli, tmp_path):
@@ -197,7 +225,7 @@ def test_a_parameter_that_shows_only_in_a_users_channel_is_found(cli, tmp_path):
 
 
 def test_joint_training_on_the_realistic_sun_learns_the_field_from_v(cli):
-    settings = ("steps=120", "batch_pixels=2048", "domain.b_los_sigma=[2,5]", "out=r.safetensors")
+    settings = ("steps=250", "batch_pixels=2048", "domain.b_los_sigma=[2,5]", "out=r.safetensors")
     assert cli("train", *SMALL, *settings).status == 0
     estimator, gains = ctr_sbi.load("r.safetensors"), []
     for truth, slits in estimator.observations(160, seeded(5)):

@@ -43,7 +43,7 @@ class GroupBatches:
     """Each batch depends on its step's number alone, so a resumed run continues."""
 
     def __init__(self) -> None:
-        self._campaigns: dict[int, _Campaign] = {}
+        self._campaigns: dict[tuple[int, bool], _Campaign] = {}
 
     def __call__(self, network: MixtureNPE, step: Step) -> GroupBatch:
         traits, names = traits_of(step.simulator), network.box.names
@@ -80,7 +80,8 @@ class GroupBatches:
         regions, labels = labelled_regions(masks, fields, first, step.generator)
         assert batch.reversed is not None
         sound = (1 - batch.reversed)[regions.within].repeat_interleave(masks.shape[1])
-        return batch._replace(regions=(regions, labels._replace(weights=labels.weights * sound)))
+        labels = labels._replace(weights=labels.weights * sound)
+        return batch._replace(regions=(regions, labels), regions_only=step.polishing)
 
     def _observed(self, network: MixtureNPE, step: Step) -> tuple[Tensor, Tensor, SlitBatch]:
         simulator, traits, generator = step.simulator, traits_of(step.simulator), step.generator
@@ -107,10 +108,10 @@ class GroupBatches:
     def _campaign(self, network: MixtureNPE, step: Step) -> _Campaign:
         oldest, view = divmod(step.number, _VIEWS)
         number = oldest + view * _SUNS_BETWEEN_VIEWS
-        self._campaigns = {n: kept for n, kept in self._campaigns.items() if n >= oldest}
-        if number not in self._campaigns:
-            self._campaigns[number] = _new_campaign(network, step, step.side_generator(number))
-        return self._campaigns[number]
+        self._campaigns = {key: kept for key, kept in self._campaigns.items() if key[0] >= oldest}
+        if (key := (number, step.polishing)) not in self._campaigns:
+            self._campaigns[key] = _new_campaign(network, step, step.side_generator(number))
+        return self._campaigns[key]
 
 
 def _new_campaign(network: MixtureNPE, step: Step, generator: torch.Generator) -> _Campaign:
@@ -128,6 +129,9 @@ def _new_campaign(network: MixtureNPE, step: Step, generator: torch.Generator) -
     variation = campaigns.draw_field_variation(
         traits_of(simulator), first, pointings, 1 + 0 * mu, generator
     )
+    if variation and step.polishing:
+        b = theta[:, network.box.names.index("b")]
+        variation = variation.with_flat_prior(b, Draws(generator, first))
     raster |= {"field_profile": variation.profile} if variation else {}
     sun = simulator.sun(
         theta.clone(), mu.clone(), psf_fwhm, pixel_scale, first, generator, **raster

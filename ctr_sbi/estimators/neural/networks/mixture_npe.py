@@ -52,6 +52,8 @@ _NUISANCE_WEIGHT = 0.3
 _REGION_WEIGHT, _SIGN_WEIGHT = 0.6, 0.5
 # The share of a batch's groups whose Q and U are reversed. They teach nothing but that sign.
 REVERSED_SHARE = 0.05
+# In the polish the regions learn another prior, which takes more than a touch.
+_REGION_POLISH_RATE = 1 / 3
 _SLITS_A_PASS = 32
 # So many calls of so many slits measure the scales of the channels and of the features.
 _SCALE_CALLS, _SCALE_SLITS = 40, 8
@@ -70,6 +72,7 @@ class GroupBatch(NamedTuple):
         of_interest: How many parameters come before the nuisances at the end.
         regions: With their truths, for a network that learns them.
         reversed: (G,), 1 for an observation whose Q and U have the wrong sign.
+        regions_only: Its Suns have the prior of places, not of the whole. Only regions learn.
     """
 
     slits: Described
@@ -80,6 +83,7 @@ class GroupBatch(NamedTuple):
     of_interest: int
     regions: tuple[Regions, RegionLabels] | None = None
     reversed: Tensor | None = None
+    regions_only: bool = False
 
 
 class MixtureNPE(Network):
@@ -143,6 +147,7 @@ class MixtureNPE(Network):
                 layer.weight.detach().mul_(2)
         if self.regions:
             self.regions.output.weight.detach().mul_(0.2)
+            self.polish_rate = _REGION_POLISH_RATE
         self.output.bias.detach().view(components, -1)[:, 1 : 1 + len(box)].normal_(0, 0.7)
 
     @classmethod
@@ -206,20 +211,24 @@ class MixtureNPE(Network):
 
     def objective(self, batch: GroupBatch) -> Tensor:
         """-log q(theta | slits), with less weight on the nuisances."""
-        summary = self.summary(batch.slits)
-        state = self._state(summary[0], batch.members, batch.pairs)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not batch.regions_only):
+            summary = self.summary(batch.slits)
+            state = self._state(summary[0], batch.members, batch.pairs)
+        loss = state.new_zeros(()) if batch.regions_only else self._loss_of_whole(state, batch)
+        if self.regions is None or batch.regions is None:
+            return loss
+        regions, labels = batch.regions
+        hidden = self.regions(batch.slits, summary, state, batch.members, regions)
+        return loss + _REGION_WEIGHT * self.regions.loss(hidden, labels)
+
+    def _loss_of_whole(self, state: Tensor, batch: GroupBatch) -> Tensor:
         logs = GaussianMixture(self._mixtures(state), self.box).log_probs(batch.theta)
         errors = -logs[:, batch.of_interest - 1].lerp(logs[:, -1], _NUISANCE_WEIGHT)
         if self.sign is not None and batch.reversed is not None:
             logit = self.sign(state)[:, 0] + math.log(REVERSED_SHARE / (1 - REVERSED_SHARE))
             mistakes = nn.functional.softplus(logit) - logit * batch.reversed
             errors = errors * (1 - batch.reversed) + _SIGN_WEIGHT * mistakes
-        loss = errors @ batch.weights
-        if self.regions is None or batch.regions is None:
-            return loss
-        regions, labels = batch.regions
-        hidden = self.regions(batch.slits, summary, state, batch.members, regions)
-        return loss + _REGION_WEIGHT * self.regions.loss(hidden, labels)
+        return errors @ batch.weights
 
     def _read(self, slits: Sequence[Slit]) -> Described:
         names = [ANY_LINE if ANY_LINE in self.lines else slit.line.name for slit in slits]

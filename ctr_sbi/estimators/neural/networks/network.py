@@ -79,12 +79,13 @@ class Network(nn.Module):
         cheap: A posterior takes milliseconds, so its report can afford many slits.
         betas: How slowly the optimizer's mean gradient and mean square follow each step.
         precondition_every: Steps between updates of the optimizer's preconditioner.
+        polish_rate: The share of the learning rate at which the polish starts.
     """
 
     has_likelihood, correlated, cheap = True, False, True
     batched, most_slits, takes_lines = False, 1, False
     channels: Sequence[str] = ()
-    betas, precondition_every = (0.95, 0.99), 20
+    betas, precondition_every, polish_rate = (0.95, 0.99), 20, 1 / 32
 
     def __init__(self, box: Box, *, mirror: bool) -> None:
         super().__init__()
