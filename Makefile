@@ -30,7 +30,7 @@ docs: $(INSTALLED)
 	cp build/site/README.html build/site/index.html
 
 benchmark: $(INSTALLED)
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks waits posteriors batches pieces first_calls scaling
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,13 +1,10 @@
 """Stock sbi NPE beside our network, on RealisticCTR slits of one instrument, at equal CPU time.
 
-`python -m benchmarks.against_sbi FOLDER [MINUTES]`. Each gets at most so many minutes of one core,
-simulations included. sbi's embedding is the best of its own in a short pilot, which is not counted.
-Both are kept in FOLDER, so a second run only measures them.
+Each gets so many minutes of one core, simulations included. A pilot, which is not counted, chooses
+the best of sbi's own embeddings, and the number of our steps. Run it on an idle machine.
 """
 
 import contextlib
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -22,14 +19,15 @@ from sbi.neural_nets import embedding_nets, posterior_nn
 from torch import Tensor, nn
 
 import ctr_sbi
-from benchmarks.common import mean_and_error, seconds, start, table
-from benchmarks.speed import COMMAND
-from benchmarks.suns import WITH_V
+from benchmarks.common import mean_and_error, seconds
+from benchmarks.real_slit import SCORES
+from benchmarks.suns import WITH_V, realistic_channels, realistic_slits
+from benchmarks.tables import Run, Table
+from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import RealisticCTR
 
-_MODEL = RealisticCTR(line=WITH_V.line)
-_MU, _PIXELS = torch.from_numpy(WITH_V.mu).float(), len(WITH_V.mu)
-_TEST_SLITS, _PILOT_SLITS, _PILOT_SECONDS = 500, 10_000, 30
+_PIXELS, _SECONDS = len(WITH_V.mu), 600
+_PILOT_SLITS, _PILOT_SHARE = 10_000, 1 / 30
 # Of sbi's time. Its training gains little from more epochs on too few slits.
 _SIMULATING = 0.25
 _EMBEDDINGS: dict[str, Callable[[], nn.Module]] = {
@@ -62,14 +60,8 @@ class _TimedNPE(NPE):
 
 
 def _simulated(count: int, generator: torch.Generator) -> tuple[Tensor, dict[str, Tensor]]:
-    theta = ctr_sbi.Estimator(_MODEL).prior.sample(count, generator)
-    instrument: dict[str, Any] = {
-        name: getattr(WITH_V, name) for name in ("psf_fwhm", "pixel_scale", "b_los_sigma")
-    }
-    parts = [
-        _MODEL.simulate(x, _MU, WITH_V.sigma, generator, **instrument) for x in theta.split(500)
-    ]
-    return theta, {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    theta = prior_box(RealisticCTR()).sample(count, generator)
+    return theta, realistic_channels(theta, generator)
 
 
 def _stock_input(found: dict[str, Tensor]) -> Tensor:
@@ -98,26 +90,29 @@ def _train_stock(name: str, theta: Tensor, x: Tensor, budget: float) -> tuple[An
 def _figures(log_probs: Any, draws: Any, theta: Tensor, taken: float) -> list[str]:
     low, high = np.quantile(np.stack(draws), [0.05, 0.95], 1)
     held = ((low < theta[:, :2].numpy()) & (theta[:, :2].numpy() < high)).mean(0)
-    return [mean_and_error(log_probs, 3), *(f"{x:.3f}" for x in held), f"{1e3 * taken:.1f}"]
+    scores = (f"{x:.3g}" for x in (*held, *(high - low).mean(0)))
+    return [mean_and_error(log_probs, 2), *scores, f"{1e3 * taken:.1f}"]
 
 
-def _best_stock(minutes: float) -> tuple[str, Any]:
-    generator, begun, parts = torch.Generator().manual_seed(1), time.process_time(), []
-    while time.process_time() - begun < _SIMULATING * 60 * minutes:
-        truths, slits = _simulated(1000, generator)
+def _best_stock(run: Run, budget: float) -> tuple[str, Any, float]:
+    """Its label, the posterior, and the seconds of CPU that it took."""
+    generator, begun = torch.Generator().manual_seed(1), time.process_time()
+    parts: list[tuple[Tensor, Tensor]] = []
+    while not parts or time.process_time() - begun < _SIMULATING * budget:
+        truths, slits = _simulated(run.count(1000, 20), generator)
         parts.append((truths, _stock_input(slits)))
+    simulating = time.process_time() - begun
     truths, x = (torch.cat(each) for each in zip(*parts, strict=True))
-    pilot = (truths[:_PILOT_SLITS], x[:_PILOT_SLITS], _PILOT_SECONDS * minutes / 20)
-    losses = {name: _train_stock(name, *pilot)[1] for name in _EMBEDDINGS}
-    name = min(losses, key=losses.__getitem__)
-    stock = _train_stock(name, truths, x, (1 - _SIMULATING) * 60 * minutes)[0]
-    return f"stock sbi NPE, {name}, {len(truths):,} slits", stock
+    pilot = (truths[:_PILOT_SLITS], x[:_PILOT_SLITS], _PILOT_SHARE * budget)
+    name = min(_EMBEDDINGS, key=lambda each: _train_stock(each, *pilot)[1])
+    begun = time.process_time()
+    stock = _train_stock(name, truths, x, budget - simulating)[0]
+    label = f"stock sbi NPE, {name}, {len(truths):,} slits"
+    return label, stock, simulating + time.process_time() - begun
 
 
-def stock_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
-    if not (kept := folder / "stock.pt").exists():
-        torch.save(_best_stock(minutes), kept)
-    (label, stock), inputs = torch.load(kept, weights_only=False), _stock_input(found)
+def stock_row(run: Run, budget: float, theta: Tensor, found: dict[str, Tensor]) -> list:
+    (label, stock, used), inputs = _best_stock(run, budget), _stock_input(found)
 
     def draw(one: Tensor) -> Tensor:
         return stock.sample((1000,), x=one[None], show_progress_bars=False)
@@ -126,40 +121,34 @@ def stock_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tens
         float(stock.log_prob(t[None, :2], x=one[None]))
         for t, one in zip(theta, inputs, strict=True)
     ]
-    taken = seconds(lambda: draw(inputs[0]), 30)
-    return [label, *_figures(logs, list(map(draw, inputs)), theta, taken)]
+    taken = seconds(lambda: draw(inputs[0]), run.count(30, 1))
+    return [label, f"{used / 60:.1f}", *_figures(logs, list(map(draw, inputs)), theta, taken)]
 
 
-def _train_ours(folder: Path, name: str, steps: int) -> float:
-    """The seconds of CPU that it took."""
+def _train_ours(steps: int) -> tuple[ctr_sbi.Estimator, float]:
+    """With the seconds of CPU that it took."""
     sigma, blur, noise = WITH_V.sigma, WITH_V.psf_fwhm, WITH_V.b_los_sigma
     settings = (
-        f"+experiment=real_slit line={WITH_V.line} report=none simulate_ahead=false "
+        f"+experiment=real_slit line={WITH_V.line} polish_steps=null steps={steps} "
         f"network.most_slits=1 domain.pixels=[{_PIXELS},{_PIXELS}] domain.sigma=[{sigma},{sigma}] "
-        f"domain.psf_fwhm=[{blur},{blur}] domain.pixel_scale=[0.55,0.55] steps={steps} "
-        f"domain.b_los_sigma=[{noise},{noise}] batch_pixels=16384 monitor_every=1000000"
+        f"domain.psf_fwhm=[{blur},{blur}] domain.pixel_scale=[0.55,0.55] batch_pixels=16384 "
+        f"domain.b_los_sigma=[{noise},{noise}] monitor_every=1000000"
     )
-    before = os.times().children_user + os.times().children_system
-    places = (f"out={folder / name}.safetensors", f"hydra.run.dir={folder / name}")
-    subprocess.run([COMMAND, "train", *settings.split(), *places], check=True, stdout=sys.stderr)
-    return os.times().children_user + os.times().children_system - before
+    with tempfile.TemporaryDirectory() as folder:
+        begun = time.process_time()
+        checkpoint = Run(Path(folder)).trained("ours", *settings.split())
+        return ctr_sbi.load(checkpoint), time.process_time() - begun
 
 
-def our_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tensor]) -> list:
-    # Steps take far under a quarter of a second. The row says how much of the budget was used.
-    if not (kept := folder / "ours.seconds").exists():
-        kept.write_text(str(_train_ours(folder, "ours", round(4 * 60 * minutes))))
-    used = float(kept.read_text())
-    ours, position = ctr_sbi.load(folder / "ours.safetensors"), 0.55 * torch.arange(_PIXELS)
-    facts: dict[str, Any] = {
-        "psf_fwhm": WITH_V.psf_fwhm,
-        "line": WITH_V.line,
-        "b_los_sigma": WITH_V.b_los_sigma,
-    }
-    columns: list[dict[str, Any]] = [{k: x[n] for k, x in found.items()} for n in range(len(theta))]
-    slits = [
-        ctr_sbi.Slit(_MU, sigma=WITH_V.sigma, position=position, **facts, **x) for x in columns
-    ]
+def _steps_within(budget: float) -> int:
+    # The first run also pays for imports.
+    _, short, long = (_train_ours(steps)[1] for steps in (1, 20, 220))
+    return int(20 + 200 * (budget - short) / (long - short))
+
+
+def our_row(run: Run, budget: float, theta: Tensor, found: dict[str, Tensor]) -> list:
+    steps = 1 if run.short else _steps_within(budget)
+    (ours, used), slits = _train_ours(steps), realistic_slits(found)
     posteriors, logs = list(ours.infer_many(slits)), []
     for posterior, truth in zip(posteriors, theta, strict=True):
         mass, down, across = posterior.density.plane()
@@ -168,22 +157,16 @@ def our_row(folder: Path, minutes: float, theta: Tensor, found: dict[str, Tensor
             for e, x in zip((down, across), truth, strict=False)
         )
         logs.append(np.log(mass[row, column] / np.diff(down)[row] / np.diff(across)[column]))
-    taken = seconds(lambda: ours.infer(slits[0]).sample(1000), 30)
+    taken = seconds(lambda: ours.infer(slits[0]).sample(1000), run.count(30, 1))
     draws = [posterior.sample(1000)[:, :2] for posterior in posteriors]
-    return [f"ours, {used / 60:.1f} minutes", *_figures(logs, draws, theta, taken)]
+    return [f"ours, {steps:,} steps", f"{used / 60:.1f}", *_figures(logs, draws, theta, taken)]
 
 
-def rows(folder: Path, minutes: float) -> Iterator[list]:
-    folder.mkdir(parents=True, exist_ok=True)
-    test = _simulated(_TEST_SLITS, start())
-    yield stock_row(folder, minutes, *test)
-    yield our_row(folder, minutes, *test)
+def rows(run: Run) -> Iterator[list]:
+    budget, test = run.count(_SECONDS, 0), _simulated(run.count(500), run.generator)
+    yield stock_row(run, budget, *test)
+    yield our_row(run, budget, *test)
 
 
-def main() -> None:
-    header = ["Network", "ln p(a, b) at the truth", "90 %: a", "90 %: b", "ms with 1,000 draws"]
-    table(header, rows(Path(sys.argv[1]).resolve(), float([*sys.argv[2:], "20"][0])))
-
-
-if __name__ == "__main__":
-    main()
+_FIGURES = ["ln p(a, b) at the truth", *SCORES, "ms with 1,000 draws"]
+TABLES = {"against_sbi": Table(["Network", "Minutes of CPU", *_FIGURES], rows)}

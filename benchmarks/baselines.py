@@ -11,6 +11,7 @@ from sbi.neural_nets import posterior_nn
 from sbi.neural_nets.embedding_nets import FCEmbedding, PermutationInvariantEmbedding
 from torch import Tensor
 
+from benchmarks.tables import Run
 from ctr_sbi import Slit
 from ctr_sbi.simulators import CTR
 from ctr_sbi.support.cache import Arrays, cached
@@ -23,11 +24,11 @@ def stock_input(slit: Slit) -> Tensor:
     return torch.stack([slit.mu, slit.q, slit.u], 1).float()[None]
 
 
-def stock_npe() -> DirectPosterior:
+def stock_npe(run: Run) -> DirectPosterior:
     """A spline flow on a set embedding, 20,000 slits, 50 epochs. Trained once, then cached."""
     torch.manual_seed(0)
     simulator = CTR()
-    theta = simulator.prior.sample((20_000,))
+    theta = simulator.prior.sample((run.count(20_000, 40),))
     x = torch.stack([MU.expand(len(theta), -1), *simulator.simulate(theta, MU, 0.05)], -1)
     embedding = PermutationInvariantEmbedding(FCEmbedding(3, 20), 20, aggregation_fn="mean")
     build = posterior_nn("nsf", embedding_net=embedding, z_score_x="structured")
@@ -37,10 +38,12 @@ def stock_npe() -> DirectPosterior:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), torch.enable_grad():
             trainer = NPE(simulator.prior, build, show_progress_bars=False)
             with contextlib.redirect_stdout(sys.stderr):
-                trained = trainer.append_simulations(theta, x).train(max_num_epochs=50)
+                trained = trainer.append_simulations(theta, x).train(
+                    max_num_epochs=run.count(50, 1)
+                )
         return {name: value.numpy() for name, value in trained.state_dict().items()}
 
-    weights = cached("stock-npe", (1, simulator.curve.fingerprint), train)
+    weights = cached("stock-npe", (len(theta), simulator.curve.fingerprint), train)
     network = build(theta, x)
     network.load_state_dict({name: torch.as_tensor(value) for name, value in weights.items()})
     return DirectPosterior(network.eval(), simulator.prior)

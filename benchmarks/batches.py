@@ -1,20 +1,18 @@
 """Many slits at once, beside a loop, the bare network and sbi. Run it on an idle machine."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 
 import torch
 
-import ctr_sbi
 from benchmarks import baselines
-from benchmarks.common import fresh_slits, seconds, side_by_side, start, table
+from benchmarks.common import fresh_slits, seconds, side_by_side
+from benchmarks.tables import SHIPPED, Run, Table
 from ctr_sbi import Posterior, Slit
 from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.estimators.neural.networks.kinds import build_network
-from ctr_sbi.posterior.fit import check_fit
 from ctr_sbi.posterior.parameters.box import Box
 
-SLITS, _BARE_BATCH = 512, 32
+_BARE_BATCH = 32
 
 
 def _summarize(posteriors: Iterable[Posterior]) -> None:
@@ -35,11 +33,11 @@ def _bare_network(slits: list[Slit]) -> Callable[[], object]:
     ]
 
 
-def rows(generator: torch.Generator) -> Iterator[list]:
-    clasp, real, stock = ctr_sbi.load("clasp"), ctr_sbi.load("real-slit"), baselines.stock_npe()
-    slits = fresh_slits(SLITS, 200, generator)[1]
+def rows(run: Run) -> Iterator[list]:
+    clasp, real, stock = run.load("clasp"), run.load(SHIPPED), baselines.stock_npe(run)
+    slits = fresh_slits(run.count(512), 200, run.generator)[1]
     blurred = [Slit(s.mu, s.q, s.u, s.sigma, 1.11 * torch.arange(200), psf_fwhm=3) for s in slits]
-    inputs = torch.cat([baselines.stock_input(slit) for slit in slits[: SLITS // 8]])
+    inputs = torch.cat([baselines.stock_input(slit) for slit in slits[:64]])
     jobs: dict[str, Callable[[], object]] = {
         "`clasp`: a loop over `infer`, with summaries": lambda: _summarize(map(clasp.infer, slits)),
         "`clasp`: `infer_many`, with summaries": lambda: _summarize(clasp.infer_many(slits)),
@@ -50,22 +48,11 @@ def rows(generator: torch.Generator) -> Iterator[list]:
         "`real-slit`: a loop, with summaries": lambda: _summarize(map(real.infer, blurred)),
         "`real-slit`: `infer_many`, with summaries": lambda: _summarize(real.infer_many(blurred)),
         "`clasp`: `infer_many` and the fit check": lambda: [p.fit for p in clasp.infer_many(slits)],
-        "The same without the sign of Q": lambda: [
-            check_fit(p.predictions, p.traits, None) for p in clasp.infer_many(slits)
-        ],
     }
-    for name, taken in zip(jobs, side_by_side(list(jobs.values()), 5), strict=True):
-        yield [name, f"{1e3 * taken / SLITS:.2f}"]
+    for name, taken in zip(jobs, side_by_side(list(jobs.values()), run.count(3, 1)), strict=True):
+        yield [name, f"{1e3 * taken / len(slits):.2f}"]
     peer = seconds(lambda: stock.sample_batched((1000,), inputs, show_progress_bars=False), 3)
     yield ["stock sbi NPE: `sample_batched`, 1,000 draws", f"{1e3 * peer / len(inputs):.2f}"]
 
 
-def main() -> None:
-    table(["Slits of 200 pixels", "ms a slit"], rows(start()))
-    before = time.perf_counter()
-    ctr_sbi.plan("clasp", pixels=[20, 50, 100, 200, 400], sigma=[0.03, 0.05, 0.1, 0.2])
-    print(f"\nPlanning twenty designs with clasp: {time.perf_counter() - before:.1f} s")
-
-
-if __name__ == "__main__":
-    main()
+TABLES = {"batches": Table(["Slits of 200 pixels", "ms a slit"], rows)}

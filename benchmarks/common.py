@@ -1,8 +1,8 @@
-"""Fresh slits, timing and tables."""
+"""Fresh slits, timing and errors."""
 
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,6 @@ from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import CTR, field_to_b
 
 PAPER_THETA = (5.0, float(field_to_b(torch.tensor(50.0))))
-
-
-def start() -> torch.Generator:
-    """One thread, and a seed that no training or tuning has used."""
-    torch.set_num_threads(1)
-    torch.set_grad_enabled(False)
-    return torch.Generator().manual_seed(2018)
 
 
 def fresh_slits(
@@ -69,10 +62,3 @@ def quantile_and_error(values: np.ndarray, level: float, digits: int = 3) -> str
     resampled = np.random.default_rng(0).choice(values, (200, len(values)))
     error = np.quantile(resampled, level, 1).std()
     return f"{np.quantile(values, level):.{digits}f} ± {error:.{digits}f}"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Markdown, a row as soon as it is known."""
-    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)

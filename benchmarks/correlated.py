@@ -1,25 +1,21 @@
-"""clasp-psf on CLASP-like slits, beside the methods for independent pixels.
-
-Arguments name further checkpoints to compare, such as one trained for another time.
-"""
+"""clasp-psf on CLASP-like slits, beside the methods for independent pixels."""
 
 import math
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 import ctr_sbi
-from benchmarks.common import mean_and_error, start, table
+from benchmarks.common import mean_and_error
+from benchmarks.tables import Run, Table
 from ctr_sbi import Posterior, Slit
 from ctr_sbi.observing.setups import Setups
 from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import StructuredCTR
 from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
 
-SLITS = 2000
 _BOX = prior_box(StructuredCTR())
 _LEVELS = torch.tensor([0.05, 0.16, 0.84, 0.95])
 _HEADER = ["68 %: a", "68 %: b", "90 %: a", "90 %: b", "Width: a", "Width: b", "ln p(a, b)"]
@@ -70,6 +66,7 @@ def summarized(label: str, values: np.ndarray) -> list:
     means = values.mean(0)
     return [
         label,
+        len(values),
         *(f"{x:.3f}" for x in means[:4]),
         f"{means[4]:.2f}",
         f"{means[5]:.3f}",
@@ -77,38 +74,28 @@ def summarized(label: str, values: np.ndarray) -> list:
     ]
 
 
-def network(name: str) -> Method:
-    estimator = ctr_sbi.load(name)
-    return lambda _, slit: estimator.infer(slit)
+def rows(run: Run) -> Iterator[list]:
+    generator, exact, psf = run.generator, ctr_sbi.ExactLikelihood(), run.load("clasp-psf")
+    truths, slits = clasp_like(StructuredCTR(), run.count(1500, 12), generator)
 
-
-def main() -> None:
-    generator, exact = start(), ctr_sbi.ExactLikelihood()
-    truths, slits = clasp_like(StructuredCTR(), SLITS, generator)
+    def network(_: Tensor, slit: Slit) -> Posterior:
+        return psf.infer(slit)
 
     def thinned(truth: Tensor, slit: Slit) -> Posterior:
         length = max(10 ** float(truth[2]), DEFAULT_PSF_FWHM)
         return exact.infer(slit[:: math.ceil(length / DEFAULT_PIXEL_SCALE)])
 
-    methods: dict[str, Method] = {
-        f"`{name}`": network(name) for name in ("clasp-psf", *sys.argv[1:])
-    }
-    methods |= {"exact, all pixels": lambda _, slit: exact.infer(slit), "exact, thinned": thinned}
-    results = {label: scores(method, truths, slits, generator) for label, method in methods.items()}
+    every_pixel = scores(lambda _, slit: exact.infer(slit), truths, slits, generator)
+    yield summarized("exact, all pixels", every_pixel)
+    yield summarized("exact, thinned", scores(thinned, truths, slits, generator))
     flat = _BOX.sample(20_000, generator)
-    results["the prior"] = np.array([score(flat, truth, -math.log(30)) for truth in truths])
-    table(["Method", *_HEADER], (summarized(*pair) for pair in results.items()))
-
-    thirds = (3 * _BOX.to_unit(truths)[:, 2]).long().numpy()
+    yield summarized("the prior", np.array([score(flat, x, -math.log(30)) for x in truths]))
+    yield summarized("`clasp-psf`", found := scores(network, truths, slits, generator))
     ends = 10 ** np.linspace(*_BOX.ranges["log_length"], 4)
-    parts = {
-        f"length {ends[n]:.2g} to {ends[n + 1]:.2g} arcsec": results["`clasp-psf`"][thirds == n]
-        for n in range(3)
-    }
-    unseen = clasp_like(StructuredCTR(textures=["voronoi"]), SLITS // 2, generator)
-    parts["Voronoi texture, never trained on"] = scores(methods["`clasp-psf`"], *unseen, generator)
-    table(["`clasp-psf` on", *_HEADER], (summarized(*pair) for pair in parts.items()))
+    for n, third in enumerate(np.array_split(found[truths[:, 2].argsort().numpy()], 3)):
+        yield summarized(f"… lengths of about {ends[n]:.2g}″ to {ends[n + 1]:.2g}″", third)
+    unseen = clasp_like(StructuredCTR(textures=["voronoi"]), run.count(500), generator)
+    yield summarized("… Voronoi cells, never trained on", scores(network, *unseen, generator))
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {"correlated": Table(["Method", "Slits", *_HEADER], rows)}

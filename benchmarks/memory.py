@@ -1,24 +1,24 @@
-"""Time and peak memory on large inputs, which it writes into FOLDER first (7 GB)."""
+"""Time and peak memory on large inputs, which it writes first (7 GB)."""
 
 import io
 import itertools
-import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
-from benchmarks.common import table
-from benchmarks.speed import COMMAND, process
+from benchmarks.processes import COMMAND, process, time_and_memory
+from benchmarks.tables import Run, Table
 
-_PIXELS, _SAMPLES = 32_000, 4000
+_SAMPLES = 4000
 
 
-def write_cube(path: Path) -> Path:
-    """2 GB: one slit of Mg II k, in blocks that repeat."""
+def write_cube(path: Path, pixels: int) -> Path:
+    """One slit of Mg II k, in blocks that repeat."""
     header = fits.PrimaryHDU(np.zeros((1, 1, 1), "f4")).header
-    header.update(NAXIS1=_SAMPLES, NAXIS2=_PIXELS, NAXIS3=4, CTYPE3="STOKES")
+    header.update(NAXIS1=_SAMPLES, NAXIS2=pixels, NAXIS3=4, CTYPE3="STOKES")
     header.update(CTYPE1="AWAV", CUNIT1="Angstrom", CRVAL1=2795.528, CRPIX1=2000, CDELT1=0.002)
     intensity = 1e6 * (0.05 + np.exp(-(((np.arange(_SAMPLES) - 1999) / 80) ** 2)))
     noise = np.random.default_rng(0).normal(size=(4, 500, _SAMPLES)) * np.sqrt(intensity)
@@ -26,7 +26,7 @@ def write_cube(path: Path) -> Path:
     with fits.StreamingHDU(path, header) as stream:
         for share, scatter in zip((1, 0.003, 0, 0), noise, strict=True):
             block = (share * intensity + scatter).astype(">f4")
-            for _ in range(_PIXELS // len(block)):
+            for _ in range(pixels // len(block)):
                 stream.write(block)
     return path
 
@@ -74,33 +74,29 @@ def write_grid(folder: Path, size: int) -> Path:
     return folder / "grid.csv"
 
 
-def rows(folder: Path) -> Iterator[tuple[str, tuple[float, float]]]:
+def _costs(run: Run) -> Iterator[tuple[str, tuple[float, float]]]:
+    folder = run.folder
+    cube = write_cube(folder / "cube.fits", run.count(32_000, 500))
     options = ("--line", "mg-ii-k", "--mu", 0.3, "--out", folder / "slit.csv", "--overwrite")
-    yield (
-        "`extract`, a 2 GB cube",
-        process(COMMAND, "extract", write_cube(folder / "cube.fits"), *options),
-    )
+    yield "`extract`, one slit of 2 GB", process(COMMAND, "extract", cube, *options)
+    if run.short:
+        return
     files, calcium = write_visp(folder / "visp"), ("--line", "ca-i-4227", "--psf-fwhm", 1)
     out = ("--out", folder / "raster" / "step.csv", "--overwrite")
-    yield "`extract`, 1,000 ViSP files", process(COMMAND, "extract", *files, *calcium, *out)
+    cost = process(COMMAND, "extract", *files, *calcium, *out)
+    yield "`extract`, 1,000 ViSP files of 2,555 × 980 values", cost
     one = ("analyse", *files[::250], *calcium, "--out", folder / "analysis")
-    yield (
-        "`analyse`, one ViSP slit, empty cache",
-        process(COMMAND, *one, CTR_SBI_CACHE=str(folder / "none")),
-    )
+    yield "`analyse`, one such slit", process(COMMAND, *one)
     process(COMMAND, "simulate", "--preset", "clasp", "--out", folder / "slit.csv", "--overwrite")
     for size in (500, 1000):
         grid = ("--model-grid", write_grid(folder, size), "--psf-fwhm", 1)
-        cost = process(
-            COMMAND, "infer", folder / "slit.csv", *grid, CTR_SBI_CACHE=str(folder / "cache")
-        )
+        cache = tempfile.mkdtemp(dir=folder)
+        cost = process(COMMAND, "infer", folder / "slit.csv", *grid, CTR_SBI_CACHE=cache)
         yield f"`infer --model-grid`, 200 maps of {size} × {size}, not cached", cost
 
 
-def main() -> None:
-    costs = rows(Path(sys.argv[1]))
-    table(["Job", "Cost"], ([job, f"{seconds:.0f} s, {mb:.0f} MB"] for job, (seconds, mb) in costs))
+def rows(run: Run) -> Iterator[list]:
+    return ([job, time_and_memory(cost)] for job, cost in _costs(run))
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {"memory": Table(["Job", "Cost"], rows)}

@@ -1,11 +1,6 @@
-"""A grid of maps on slits from other snapshots of its models, with truths between the nodes.
-
-`python -m benchmarks.model_grid FOLDER` writes a grid for each kind of structure there. A
-checkpoint FOLDER/smooth-5/network.safetensors, trained on the grid beside it, is compared too.
-"""
+"""A grid of maps on slits from other snapshots of its models, with truths between the nodes."""
 
 import itertools
-import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,12 +10,11 @@ from astropy.io import fits
 
 import ctr_sbi
 from benchmarks import judge
-from benchmarks.common import start, table
-from benchmarks.real_slit import held
+from benchmarks.real_slit import SCORES, held
 from benchmarks.suns import CLASP
+from benchmarks.tables import Run, Table
 from ctr_sbi.simulators import Curve
 
-SLITS = 500
 _KINDS = ("smooth-1.5", "smooth-5", "smooth-15", "cells-5", "smooth-5-even")
 # Even in sign(a) ln(1 + |a|), since the model changes fastest near a = 0; or else even in a.
 _A, _EVEN_A = (-10, -2.7, -0.25, 1.4, 6, 20), np.linspace(-10, 20, 6)
@@ -52,20 +46,22 @@ def write_grid(
     return folder / "grid.csv"
 
 
-def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
-    for kind in kinds:
-        start()
+def rows(run: Run) -> Iterator[list]:
+    for kind in run.cases(_KINDS):
         random = np.random.default_rng(2019)
         shape, length, *even = kind.split("-")
         texture = getattr(judge, shape)(float(length))
-        manifest = write_grid(folder / kind, texture, (_MU, _EVEN_A if even else _A, _B))
+        nodes = [each[:: run.count(1, 2)] for each in (_MU, _EVEN_A if even else _A, _B)]
+        manifest = write_grid(run.folder / kind, texture, nodes, run.count(240, 64))
         methods: dict[str, ctr_sbi.Estimator] = {
             "grid": ctr_sbi.ModelGrid(manifest),
             "grid, uncorrected": ctr_sbi.ModelGrid(manifest, calibrated=False),
         }
-        if (network := manifest.with_name("network.safetensors")).exists():
+        if kind == "smooth-5":
+            network = run.trained("on-maps", "+experiment=model_grid", f"manifest={manifest}")
             methods["network"] = ctr_sbi.load(network)
-        suns = [plain_sun(random.uniform(-10, 20), random.random(), texture) for _ in range(SLITS)]
+        truths = random.uniform((-10, 0), (20, 1), (run.count(500), 2))
+        suns = [plain_sun(a, b, texture) for a, b in truths]
         slits = [judge.observe(sun, CLASP, random) for sun in suns]
         for name, method in methods.items():
             pairs = zip(method.infer_many(slits), suns, strict=True)
@@ -80,10 +76,5 @@ def rows(folder: Path, kinds: Sequence[str]) -> Iterator[list]:
             ]
 
 
-def main() -> None:
-    header = ["Structure", "Method", "Temperature", "90 %: a", "90 %: b", "Width: a", "Width: b"]
-    table(header, rows(Path(sys.argv[1]), sys.argv[2:] or _KINDS))
-
-
-if __name__ == "__main__":
-    main()
+_HEADER = ["Structure", "Method", "Temperature", *SCORES]
+TABLES = {"model_grid": Table(_HEADER, rows)}

@@ -1,26 +1,25 @@
-"""Is a network that started from real-slit as good on its own line as real-slit is on its three?
+"""Is a network that started from real-slit as good on its line as real-slit is on its own?"""
 
-Arguments: the checkpoint of that line, and the number of Suns a row.
-"""
-
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
 
 import ctr_sbi
-from benchmarks.common import start
 from benchmarks.real_slit import SCORES, held, score_cells
-from benchmarks.results import record
 from benchmarks.suns import WITH_V
+from benchmarks.tables import SHIPPED, Run, Table
 from ctr_sbi import Estimator, Slit
 from ctr_sbi.simulators import Line, RealisticCTR
 from ctr_sbi.simulators.physics.line import line_strength
 from ctr_sbi.simulators.protocol import traits_of
 
-FULL, _AT_ONCE = 1000, 50
+_AT_ONCE = 50
+# The training of docs/training.md.
+_SETTINGS = "+experiment=real_slit line=sr-i-4607 critical_field=23 learning_rate=1e-3"
+_CURVE = Path(__file__).parents[1] / "examples" / "sr.csv"
 
 
 def _scores(estimator: Estimator, line: Line, count: int) -> Iterator[list[float]]:
@@ -30,7 +29,7 @@ def _scores(estimator: Estimator, line: Line, count: int) -> Iterator[list[float
     noise = (WITH_V.b_los_sigma or 0) * line.critical_field / like.critical_field
     mu, position = torch.tensor(WITH_V.mu), WITH_V.pixel_scale * np.arange(len(WITH_V.mu))
     facts = {"psf_fwhm": WITH_V.psf_fwhm, "line": line, "b_los_sigma": noise}
-    generator = start()
+    generator = torch.Generator().manual_seed(2018)
     for done in range(0, count, _AT_ONCE):
         theta = estimator.prior.sample(min(_AT_ONCE, count - done), generator)
         found = model.simulate(theta, mu, sigma, generator, pixel_scale=WITH_V.pixel_scale, **facts)  # type: ignore[arg-type]
@@ -42,17 +41,15 @@ def _scores(estimator: Estimator, line: Line, count: int) -> Iterator[list[float
             yield held(posterior, *truth[:2].tolist())
 
 
-def main(name: str, count: int = FULL) -> None:
-    own, shipped = ctr_sbi.load(name), ctr_sbi.load("real-slit")
-    cases = [(f"`real-slit`, {x}", shipped, Line.named(x)) for x in ("mg-ii-k", "ca-i-4227")]
+def rows(run: Run) -> Iterator[list]:
+    shipped, steps = run.load(SHIPPED), run.count(4500, 1)
+    settings = (f"start_from={run.checkpoint}", f"curve={_CURVE}", f"steps={steps}")
+    own = ctr_sbi.load(run.trained("own-line", *_SETTINGS.split(), *settings))
     (line,) = traits_of(own.simulator).lines
-    label = f"{own.metadata['config']['steps']:,} steps from it, {line.name}"
-    rows = (
-        [label, *score_cells(list(_scores(estimator, line, count)))]
-        for label, estimator, line in [*cases, (label, own, replace(line, atmosphere=None))]
-    )
-    record("own_line", ["The network and the line", "Suns", *SCORES], rows, keep=count == FULL)
+    cases = [(f"`real-slit`, {x}", shipped, Line.named(x)) for x in ("mg-ii-k", "ca-i-4227")]
+    cases.append((f"{steps:,} steps from it, {line.name}", own, replace(line, atmosphere=None)))
+    for label, estimator, each in cases:
+        yield [label, *score_cells(list(_scores(estimator, each, run.count(1000))))]
 
 
-if __name__ == "__main__":
-    main(sys.argv[1], *map(int, sys.argv[2:]))
+TABLES = {"own_line": Table(["The network and the line", "Suns", *SCORES], rows)}

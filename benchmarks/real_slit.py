@@ -1,7 +1,4 @@
-"""Do the intervals of real-slit hold the truth on the judge's Suns?
-
-Arguments: the number of Suns a row, another checkpoint, and the names of some of the tables.
-"""
+"""Do the intervals of real-slit hold the truth on the judge's Suns?"""
 
 import itertools
 import math
@@ -22,9 +19,9 @@ from benchmarks.suns import (
     Bench,
     any_kind,
     either,
+    judged_tables,
     plain,
     radial,
-    run,
 )
 from ctr_sbi import Posterior, Slit
 from ctr_sbi.observing.slit import columns_of, from_columns
@@ -217,7 +214,7 @@ class Coverage(Bench):
             yield [label, len(slits), *(f"{share:.3f}" for share in shares)]
 
 
-TABLES = {
+_HEADERS = {
     "laws": ["The law of the field", *_BOTH],
     "terrain": ["The surface", *_BOTH],
     "detections": ["The field", "Suns", "Detected", "Without I and V"],
@@ -227,6 +224,4 @@ TABLES = {
     "anisotropy": ["The anisotropy", *_BOTH],
     "set_aside": ["Set aside", *_BOTH],
 }
-
-if __name__ == "__main__":
-    run(Coverage, TABLES, 202_600)
+TABLES = judged_tables(Coverage, _HEADERS, 202_600)

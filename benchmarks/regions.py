@@ -1,7 +1,4 @@
-"""Regions and maps on the judge's Suns with a field that varies.
-
-Arguments: the number of Suns a row, another checkpoint, and the names of some of the tables.
-"""
+"""Regions and maps on the judge's Suns with a field that varies."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -15,7 +12,7 @@ import ctr_sbi
 from benchmarks import judge
 from benchmarks.common import side_by_side
 from benchmarks.judge import Sun
-from benchmarks.suns import WITH_V, Bench, between, run
+from benchmarks.suns import WITH_V, Bench, between, judged_tables
 from ctr_sbi.simulators import Line
 
 _LINE, _PIXELS = Line.named(WITH_V.line), len(WITH_V.mu)
@@ -93,7 +90,7 @@ class Parts(Bench):
             ]
 
 
-TABLES = {
+_HEADERS = {
     "regions": [
         "The Sun",
         "Suns",
@@ -106,6 +103,5 @@ TABLES = {
     ],
     "map_speed": ["Slits", "Cells", "`map_field` (ms)", "`infer_many` on the cells (ms)", "Ratio"],
 }
-
-if __name__ == "__main__":
-    run(Parts, TABLES, 202_700)
+# No change to the network or its training has seen this seed.
+TABLES = judged_tables(Parts, _HEADERS, 202_900)

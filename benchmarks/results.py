@@ -1,53 +1,63 @@
-"""Measured tables as data, with their commit and machine; and the manual's tables from them.
+"""Measured tables as data, with their commit and machine; and the manual's tables from them."""
 
-`python -m benchmarks.results` writes each stored table between its marks in docs/benchmarks.md.
-"""
-
-import itertools
 import json
 import os
 import platform
 import re
 import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from benchmarks.common import table
+from benchmarks.tables import Run, Table
 
 ROOT = Path(__file__).parents[1]
 MEASURED, MANUAL = ROOT / "benchmarks" / "measured", ROOT / "docs" / "benchmarks.md"
 _MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.S)
 
 
-def record(
-    name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], *, keep: bool, **facts: Any
-) -> None:
-    """Print a table as it is measured. `keep` stores it, which only a full run should."""
-    shown, kept = itertools.tee([str(cell) for cell in row] for row in rows)
-    table(header, shown)
-    if keep:
-        stored = {
-            "commit": _commit(),
-            "machine": _machine(),
-            **facts,
-            "header": header,
-            "rows": list(kept),
-        }
-        (MEASURED / f"{name}.json").write_text(
-            json.dumps(stored, ensure_ascii=False) + "\n", "utf-8"
-        )
+def measure(table: Table, run: Run) -> dict[str, Any]:
+    """Each row is printed as soon as it is known."""
+    origin, rows = {"commit": _commit(), "machine": _machine()}, []
+    print("\n" + _heading(table.header), end="")
+    with torch.no_grad():
+        for row in table.rows(run):
+            rows.append([str(cell) for cell in row])
+            print(_line(rows[-1]), end="", flush=True)
+    return origin | {"weights": run.weights, "header": list(table.header), "rows": rows}
+
+
+def store(name: str, measured: Mapping[str, Any]) -> None:
+    text = json.dumps(measured, ensure_ascii=False).replace("], [", "],\n[")
+    (MEASURED / f"{name}.json").write_text(text + "\n", "utf-8")
+
+
+def stored(name: str) -> dict[str, Any]:
+    return json.loads((MEASURED / f"{name}.json").read_text("utf-8"))
 
 
 def with_measured_tables(manual: str) -> str:
     def filled(mark: re.Match) -> str:
-        stored = json.loads((MEASURED / f"{mark[2]}.json").read_text("utf-8"))
-        rows = [stored["header"], ["---"] * len(stored["header"]), *stored["rows"]]
-        return mark[1] + "".join(f"| {' | '.join(row)} |\n" for row in rows) + "\n" + mark[3]
+        table = stored(mark[2])
+        origin = f"`python -m benchmarks {mark[2]}` at {table['commit']}; {table['machine']}"
+        body = _heading(table["header"]) + "".join(map(_line, table["rows"]))
+        return f"{mark[1]}{body}\n{origin}. {mark[3]}"
 
     return _MARKED.sub(filled, manual)
+
+
+def rewrite_manual() -> None:
+    MANUAL.write_text(with_measured_tables(MANUAL.read_text("utf-8")), "utf-8")
+
+
+def _heading(header: Sequence[str]) -> str:
+    return _line(header) + _line(["---"] * len(header))
+
+
+def _line(cells: Sequence[str]) -> str:
+    return f"| {' | '.join(cells)} |\n"
 
 
 def _commit() -> str:
@@ -62,7 +72,3 @@ def _machine() -> str:
     named = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
     processor = named[1] if named else platform.machine()
     return f"{processor}, {os.cpu_count()} cores, torch {torch.__version__}"
-
-
-if __name__ == "__main__":
-    MANUAL.write_text(with_measured_tables(MANUAL.read_text("utf-8")), "utf-8")

@@ -1,45 +1,31 @@
-"""Every speed figure, side by side in one run. Run it on an idle machine."""
+"""How long one posterior, one simulation and one command take. Run it on an idle machine."""
 
-import os
-import subprocess
-import sys
+import functools
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
 
 import ctr_sbi
-from benchmarks import baselines, batches
+from benchmarks import baselines
 from benchmarks.common import (
     PAPER_THETA,
     fresh_slits,
     mean_and_error,
     seconds,
     side_by_side,
-    start,
-    table,
 )
+from benchmarks.processes import COMMAND, process, time_and_memory
+from benchmarks.suns import realistic_channels, realistic_slits
+from benchmarks.tables import SHIPPED, Run, Table
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.results.slit_table import slit_csv
 from ctr_sbi.simulators import CTR, RealisticCTR
 
-COMMAND = str(Path(sys.executable).with_name("ctr-sbi"))
 # The literal procedure gets a coarse grid and a loose target, both in its favour.
-_LITERAL_NODES, _LITERAL_KL, _LITERAL_FACETS = 30 * 20, 0.005, 10_000
-_MEASURE = (
-    "import resource, subprocess, sys, time; t = time.perf_counter();"
-    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
-    "print(time.perf_counter() - t, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3)"
-)
-
-
-def process(*command: object, **environment: str) -> tuple[float, float]:
-    """Seconds and peak MB, through a small parent so that this process's memory is not counted."""
-    arguments = [sys.executable, "-S", "-c", _MEASURE, *map(str, command)]
-    output = subprocess.check_output(arguments, env=os.environ | environment).split()
-    return float(output[0]), float(output[1])
+_LITERAL_NODES, _LITERAL_KL = 30 * 20, 0.005
 
 
 def write(slit: ctr_sbi.Slit, path: Path) -> Path:
@@ -47,18 +33,14 @@ def write(slit: ctr_sbi.Slit, path: Path) -> Path:
     return path
 
 
-def posteriors(generator: torch.Generator) -> Iterator[list]:
-    stock, exact = baselines.stock_npe(), ctr_sbi.ExactLikelihood()
-    ours = {
-        "`clasp`": ctr_sbi.load("clasp"),
-        "`clasp-nle`": ctr_sbi.load("clasp-nle"),
-        "exact": exact,
-    }
-    slits = fresh_slits(100, 200, generator)[1]
+def posteriors(run: Run) -> Iterator[list]:
+    stock, exact, generator = baselines.stock_npe(run), ctr_sbi.ExactLikelihood(), run.generator
+    ours = {"`clasp`": run.load("clasp"), "`clasp-nle`": run.load("clasp-nle"), "exact": exact}
+    slits = fresh_slits(run.count(100), 200, generator)[1]
     inputs = [baselines.stock_input(slit) for slit in slits]
     jobs = [lambda: [stock.sample((1000,), x=x, show_progress_bars=False) for x in inputs]]
     jobs += [lambda e=e: [e.infer(s).sample(1000) for s in slits] for e in ours.values()]
-    times = [total / len(slits) for total in side_by_side(jobs, 7)]
+    times = [total / len(slits) for total in side_by_side(jobs, run.count(3, 1))]
 
     def stock_kl(slit: ctr_sbi.Slit) -> float:
         posterior = exact.infer(slit)
@@ -75,137 +57,110 @@ def posteriors(generator: torch.Generator) -> Iterator[list]:
         yield [name, f"{1e3 * taken:.2f}", f"{times[0] / taken:.1f}", mean_and_error(values, 3)]
 
 
-def pieces(generator: torch.Generator, folder: Path) -> Iterator[list]:
-    simulator, theta = CTR(), CTR().prior.sample((5000,))
-    simulating, drawing = side_by_side(
-        [
-            lambda: simulator.simulate(theta, baselines.MU, 0.05, generator),
-            lambda: (
-                torch.rand(5, 10**6, generator=generator),
-                torch.randn(2, 10**6, generator=generator),
-            ),
-        ],
-        15,
+def pieces(run: Run) -> Iterator[list]:
+    yield _simulating_pixels(run)
+    yield from _simulating_suns(run)
+    psf, real = run.load("clasp-psf"), run.load(SHIPPED)
+    slits, repeats = _real_slits(run), run.count(5, 1)
+    position = 1.11 * torch.arange(len(slits[0]))
+    plain = [ctr_sbi.Slit(x.mu, x.q / 3, x.u / 3, 0.05, position) for x in slits]
+    jobs: dict[str, Callable[[], object]] = {
+        "`clasp-psf`, with 1,000 draws": lambda: [psf.infer(x).sample(1000) for x in plain],
+        "`real-slit`, with 1,000 draws": lambda: [real.infer(x).sample(1000) for x in slits],
+        "`real-slit`, with the fit check": lambda: [real.infer(x).fit for x in slits],
+    }
+    for name, job in jobs.items():
+        yield [name, f"{1e3 * seconds(job, repeats) / len(slits):.0f} ms"]
+    designs = {"pixels": run.cases([20, 50, 100, 200, 400]), "sigma": [0.03, 0.05, 0.1, 0.2]}
+    planning = seconds(lambda: ctr_sbi.plan("clasp", observations=run.count(250), **designs), 1)  # type: ignore[arg-type]
+    yield ["Planning twenty designs with `clasp`", f"{planning:.1f} s"]
+
+
+def _simulating_pixels(run: Run) -> list:
+    model, theta = CTR(), CTR().prior.sample((run.count(5000),))
+    pixels = len(theta) * len(baselines.MU)
+    jobs = [
+        lambda: model.simulate(theta, baselines.MU, 0.05, run.generator),
+        lambda: (torch.rand(5, pixels), torch.randn(2, pixels)),
+    ]
+    simulating, drawing = side_by_side(jobs, 15)
+    cost = f"{1e3 * simulating:.0f} ms, {simulating / drawing:.1f} times its random numbers"
+    return ["`CTR`, a million pixels", cost]
+
+
+def _simulating_suns(run: Run) -> Iterator[list]:
+    mu = torch.linspace(0.1, 0.8, 335)
+    theta, facets = RealisticCTR().prior.sample((run.count(48),)), torch.empty(6 * 32 * len(mu))
+    models = {"": RealisticCTR(), " without light from the side": RealisticCTR(side_light=False)}
+    jobs: list[Callable[[], object]] = [lambda: [facets.normal_() for _ in theta]]
+    jobs += [functools.partial(x.simulate, theta, mu, 0.05, run.generator) for x in models.values()]
+    drawing, *times = side_by_side(jobs, run.count(9, 1))
+    for name, taken in zip(models, times, strict=True):
+        cost = f"{1e3 * taken / len(theta):.1f} ms, {taken / drawing:.1f} times"
+        yield [f"`RealisticCTR`{name}", f"{cost} six normal numbers a facet"]
+
+
+def _real_slits(run: Run) -> list[ctr_sbi.Slit]:
+    theta = RealisticCTR().prior.sample((run.count(12, 1),))
+    return realistic_slits(realistic_channels(theta, run.generator))
+
+
+def first_calls(run: Run) -> Iterator[list]:
+    """With an empty cache. A short run keeps the cache, since the tables take long to build."""
+    cache = {} if run.short else {"CTR_SBI_CACHE": tempfile.mkdtemp(dir=run.folder)}
+    slits = fresh_slits(run.count(100), 200, run.generator)[1]
+    files = [write(slit, run.folder / f"{n}.csv") for n, slit in enumerate(slits)]
+    ours = process(COMMAND, "infer", *files, "--method", "exact", **cache)
+    yield ["`--method exact`, 100 files of 200 pixels", time_and_memory(ours)]
+    literal = _literal_seconds(run)
+    yield [
+        "The literal procedure on them",
+        f"{literal:,.0f} s, {literal / ours[0]:,.0f} times that",
+    ]
+    if not run.short:
+        yield _first_calcium(run)
+
+
+def _literal_seconds(run: Run) -> float:
+    slits, facets = (
+        fresh_slits(100, 200, run.generator, theta=PAPER_THETA)[1],
+        run.count(10_000, 100),
     )
-    yield [
-        "Simulating a million pixels",
-        f"{1e3 * simulating:.0f} ms, {simulating / drawing:.1f} times its random numbers",
-    ]
-
-    file = write(fresh_slits(1, 200, generator)[1][0], folder / "slit.csv")
-    commands = [
-        (COMMAND, "infer", file),
-        (sys.executable, "-c", "import torch"),
-        (COMMAND, "--help"),
-    ]
-    inferring, importing, helping = side_by_side([lambda c=c: process(*c) for c in commands], 5)
-    yield [
-        "`ctr-sbi infer FILE`",
-        f"{inferring:.2f} s, {inferring / importing:.2f} times `import torch`",
-    ]
-    yield ["`ctr-sbi --help`", f"{helping:.2f} s"]
-
-    psf, slits = ctr_sbi.load("clasp-psf"), fresh_slits(100, 200, generator)[1]
-    (long,) = fresh_slits(1, 350, generator)[1]
-    long = ctr_sbi.Slit(long.mu, long.q, long.u, long.sigma, 1.11 * torch.arange(350))
-    yield [
-        "`clasp-psf`, 350 pixels, 1,000 draws",
-        f"{1e3 * seconds(lambda: psf.infer(long).sample(1000), 15):.0f} ms",
-    ]
-    real = ctr_sbi.load("real-slit")
-    yield [
-        "`real-slit`, 350 pixels, 1,000 draws",
-        f"{1e3 * seconds(lambda: real.infer(long).sample(1000), 15):.0f} ms",
-    ]
-    yield from _real_slits(real, generator)
-    yield _first_calcium(generator, folder)
-    yield from _against_the_literal_procedure(slits, folder)
-
-
-def _real_slits(real: ctr_sbi.Estimator, generator: torch.Generator) -> Iterator[list]:
-    model, mu = RealisticCTR(), torch.linspace(0.1, 0.8, 335)
-    theta, facets = real.prior.sample(48, generator), torch.empty(6 * 32 * len(mu))
-    simulating, drawing = side_by_side(
-        [
-            lambda: model.simulate(theta, mu, 0.05, generator),
-            lambda: [facets.normal_() for _ in theta],
-        ],
-        9,
-    )
-    cost = f"{1e3 * simulating / len(theta):.2f} ms, {simulating / drawing:.1f} times"
-    yield ["`RealisticCTR`, 335 pixels", f"{cost} six normal numbers a facet"]
-    columns = zip(*model.simulate(theta[:12], mu, 0.05, generator), strict=True)
-    slits = [ctr_sbi.Slit(mu, q, u, 0.05, 1.11 * torch.arange(335), psf_fwhm=3) for q, u in columns]
-    checked = seconds(lambda: [real.infer(slit).fit for slit in slits], 3) / len(slits)
-    yield ["`real-slit`, 335 pixels, with the fit check", f"{1e3 * checked:.0f} ms"]
-
-
-def _first_calcium(generator: torch.Generator, folder: Path) -> list:
-    (slit,) = fresh_slits(1, 140, generator, sigma=0.07, mu=(0.28, 0.32), line="ca-i-4227")[1]
-    cache, file = folder / "calcium", folder / "calcium.csv"
-    file.write_text(slit_csv(slit))
-    first, later = (process(COMMAND, "infer", file, CTR_SBI_CACHE=str(cache))[0] for _ in range(2))
-    size = sum(path.stat().st_size for path in cache.iterdir()) / 1e6
-    cost = f"{first:.1f} s, {first / later:.1f} times a later call; {size:.0f} MB of cache"
-    return ["The first exact result for Ca I, mu 0.28 to 0.32", cost]
-
-
-def _against_the_literal_procedure(slits: list[ctr_sbi.Slit], folder: Path) -> Iterator[list]:
-    files = [write(slit, folder / f"{n}.csv") for n, slit in enumerate(slits)]
-    ours = process(
-        COMMAND, "infer", *files, "--method", "exact", CTR_SBI_CACHE=str(folder / "empty")
-    )
-    own = fresh_slits(100, 200, start(), theta=PAPER_THETA)[1]
     before = time.perf_counter()
     runs = [
-        baselines.literal_log_likelihoods(own, torch.tensor(PAPER_THETA), _LITERAL_FACETS)
+        baselines.literal_log_likelihoods(slits, torch.tensor(PAPER_THETA), facets)
         for _ in range(4)
     ]
     node_seconds = (time.perf_counter() - before) / len(runs)
     # Noise of variance v in ln L at each node costs v / 2 in KL; v falls as 1 / facets.
     scale = float(torch.stack(runs).var(0).median()) / 2 / _LITERAL_KL
-    literal = node_seconds * scale * _LITERAL_NODES
-    yield ["`--method exact`, 100 files, empty cache", f"{ours[0]:.1f} s, {ours[1]:.0f} MB"]
-    yield [
-        "The literal procedure on them (scaled up)",
-        f"{literal:.0f} s, {literal / ours[0]:.0f} times as long",
-    ]
+    return node_seconds * scale * _LITERAL_NODES
 
 
-def scaling(generator: torch.Generator, folder: Path) -> Iterator[list]:
-    exact = ctr_sbi.ExactLikelihood()
-    for pixels in (200, 2000, 20_000, 200_000):
-        (slit,) = fresh_slits(1, pixels, generator)[1]
-        file = write(slit, folder / "long.csv")
-        parts = side_by_side(
-            [lambda f=file: ctr_sbi.read_slit(f), lambda s=slit: exact.infer(s)], 2
-        )
-        runs = (
-            process(COMMAND, "infer", file, "--method", method) for method in ("neural", "exact")
-        )
-        yield [
-            f"1 of {pixels:,} pixels",
-            *(f"{1e3 * x:.0f} ms" for x in parts),
-            *(f"{t:.1f} s, {mb:.0f} MB" for t, mb in runs),
-        ]
-    for count in (100, 1000):
-        files = [
-            write(slit, folder / f"{n}.csv")
-            for n, slit in enumerate(fresh_slits(count, 200, generator)[1])
-        ]
-        taken, megabytes = process(COMMAND, "infer", *files, "--json")
-        yield [f"{count:,} of 200 pixels", "", "", f"{taken:.1f} s, {megabytes:.0f} MB", ""]
+def _first_calcium(run: Run) -> list:
+    (slit,) = fresh_slits(1, 140, run.generator, sigma=0.07, mu=(0.28, 0.32), line="ca-i-4227")[1]
+    cache, file = Path(tempfile.mkdtemp(dir=run.folder)), run.folder / "calcium.csv"
+    file.write_text(slit_csv(slit))
+    first, later = (process(COMMAND, "infer", file, CTR_SBI_CACHE=str(cache))[0] for _ in range(2))
+    size = sum(path.stat().st_size for path in cache.iterdir()) / 1e6
+    cost = f"{first:.1f} s, {first / later:.1f} times a later call; {size:.0f} MB of cache"
+    return ["The exact likelihood of Ca I, sigma 0.07 %, mu 0.28 to 0.32", cost]
 
 
-def main() -> None:
-    generator = start()
-    table(["Posterior and 1,000 draws", "ms", "Speed-up", "Mean KL"], posteriors(generator))
-    batches.main()
-    with tempfile.TemporaryDirectory() as folder:
-        table(["Job", "Cost"], pieces(generator, Path(folder)))
-        header = ["Files", "Reading", "Exact posterior", "`infer`", "`infer --method exact`"]
-        table(header, scaling(generator, Path(folder)))
+def scaling(run: Run) -> Iterator[list]:
+    sizes = [(1, 200), (1, 2000), (1, 20_000), (1, 200_000), (100, 200), (1000, 200)]
+    for count, pixels in run.cases(sizes):
+        slits = fresh_slits(count, pixels, run.generator)[1]
+        files = [write(slit, run.folder / f"{n}.csv") for n, slit in enumerate(slits)]
+        # So that the table that it needs is in the cache.
+        ctr_sbi.ExactLikelihood().infer(slits[0][:: max(pixels // 2500, 1)])
+        costs = (process(COMMAND, "infer", *files, "--method", x) for x in ("neural", "exact"))
+        yield [f"{count:,} of {pixels:,} pixels", *map(time_and_memory, costs)]
 
 
-if __name__ == "__main__":
-    main()
+TABLES = {
+    "posteriors": Table(["Posterior and 1,000 draws", "ms", "Speed-up", "Mean KL"], posteriors),
+    "pieces": Table(["Job", "Cost"], pieces),
+    "first_calls": Table(["With an empty cache", "Cost"], first_calls),
+    "scaling": Table(["Files", "`infer`", "`infer --method exact`"], scaling),
+}

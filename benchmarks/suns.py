@@ -1,26 +1,27 @@
 """The judge's instruments and Suns, and a bench that runs a checkpoint on them."""
 
+import functools
 import math
-import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 import ctr_sbi
 from benchmarks import judge
-from benchmarks.common import start
 from benchmarks.judge import Instrument, Random, Sun, Texture, cells, many_scales, smooth
 from benchmarks.judge_fields import LAWS, Law, papers
-from benchmarks.results import record
+from benchmarks.tables import SHIPPED, Run, Table
 from benchmarks.terrain import RELIEFS, Relief, Terrain
 from ctr_sbi import Slit
 from ctr_sbi.observing.slit import without
-from ctr_sbi.simulators import Line
+from ctr_sbi.simulators import Line, RealisticCTR
 from ctr_sbi.simulators.physics.line import as_line, line_strength
 
-FULL, SHIPPED = 400, "real-slit"
+_SUNS = 400
 Textures = Callable[[Random], tuple[Texture, Texture | None]]
 
 
@@ -90,6 +91,21 @@ def on_terrain(sun: Sun, relief: Relief, line: str, random: Random) -> Sun:
     return replace(sun, a=random.uniform(0.5, 20), terrain=terrain, foreshortened=True)
 
 
+def realistic_channels(theta: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+    """The slits of WITH_V from the training simulator, and not from the judge."""
+    model, mu = RealisticCTR(line=WITH_V.line), torch.from_numpy(WITH_V.mu).float()
+    instrument = {x: getattr(WITH_V, x) for x in ("psf_fwhm", "pixel_scale", "b_los_sigma")}
+    parts = [model.simulate(x, mu, WITH_V.sigma, generator, **instrument) for x in theta.split(500)]
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+
+def realistic_slits(channels: Mapping[str, Tensor]) -> list[Slit]:
+    facts = {x: getattr(WITH_V, x) for x in ("mu", "sigma", "psf_fwhm", "line", "b_los_sigma")}
+    facts["position"] = WITH_V.pixel_scale * np.arange(len(WITH_V.mu))
+    rows = zip(*channels.values(), strict=True)
+    return [Slit(**facts, **dict(zip(channels, row, strict=True))) for row in rows]
+
+
 def plain(slits: Sequence[Slit]) -> list[Slit]:
     return [without(slit, "intensity", "b_los") for slit in slits]
 
@@ -97,8 +113,8 @@ def plain(slits: Sequence[Slit]) -> list[Slit]:
 class Bench:
     """Each table has a random stream of its own, so it can be run alone."""
 
-    def __init__(self, name: str, count: int, seed: int) -> None:
-        self.estimator, self.count = ctr_sbi.load(name), count
+    def __init__(self, estimator: ctr_sbi.Estimator, count: int, seed: int) -> None:
+        self.estimator, self.count = estimator, count
         self.random = np.random.default_rng(seed)
 
     def any_of(self, choices: Mapping[str, Any]) -> Any:
@@ -127,24 +143,15 @@ class Bench:
         return sun, judge.observe(sun, instrument, self.random)
 
 
-def run(
-    bench: type[Bench],
-    tables: Mapping[str, Sequence[str]],
-    seed: int,
-    arguments: Sequence[str] | None = None,
-) -> None:
-    """Arguments: the number of Suns a row, another checkpoint, and the names of some tables."""
-    start()
-    given = list(sys.argv[1:] if arguments is None else arguments)
-    count, name = int([*given, str(FULL)][0]), [*given[1:], SHIPPED][0]
-    for number, (method, header) in enumerate(tables.items()):
-        if method in (given[2:] or tables):
-            each = bench(name, count, seed + number)
-            weights = each.estimator.metadata["weights_sha256"][:12]
-            record(
-                method,
-                header,
-                getattr(each, method)(),
-                keep=(count, name) == (FULL, SHIPPED),
-                weights=weights,
-            )
+def judged_tables(
+    bench: type[Bench], headers: Mapping[str, Sequence[str]], seed: int
+) -> dict[str, Table]:
+    """Each header is named for the method of the bench that gives its rows."""
+
+    def rows(method: str, own_seed: int, run: Run) -> Iterable[Sequence[Any]]:
+        return getattr(bench(run.load(SHIPPED), run.count(_SUNS, 1), own_seed), method)()
+
+    return {
+        method: Table(header, functools.partial(rows, method, seed + number))
+        for number, (method, header) in enumerate(headers.items())
+    }

@@ -1,7 +1,4 @@
-"""How often each finding is made on sound Suns, and on the fault that it is for.
-
-Arguments: the number of Suns a row, another checkpoint, and the names of some of the tables.
-"""
+"""How often each finding is made on sound Suns, and on the fault that it is for."""
 
 import math
 from collections import Counter
@@ -14,7 +11,7 @@ import numpy as np
 from benchmarks import judge, terrain
 from benchmarks.judge import Random
 from benchmarks.real_slit import CALCIUM_WITH_V
-from benchmarks.suns import CLASP, Bench, either, plain, run
+from benchmarks.suns import CLASP, Bench, either, judged_tables, plain
 from ctr_sbi import Posterior, Slit
 from ctr_sbi.observing.slit import columns_of, like
 from ctr_sbi.posterior.summary import is_detected
@@ -198,11 +195,9 @@ class Verdicts(Bench):
             yield [label, len(each), len(detected), sum(x.verdict == USABLE for x in detected)]
 
 
-TABLES = {
+_HEADERS = {
     "verdicts": ["Sound Suns", "Suns", "Usable", "Use with caution", "Do not quote"],
     "findings": ["Finding", "On sound Suns", "Its fault", "On that fault", "Not usable"],
     "channel_faults": ["The fault", "Suns", "A field is detected", "Of those, usable"],
 }
-
-if __name__ == "__main__":
-    run(Verdicts, TABLES, 202_800)
+TABLES = judged_tables(Verdicts, _HEADERS, 202_800)

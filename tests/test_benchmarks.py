@@ -1,32 +1,45 @@
 """The manual's measured tables are the stored ones, and the commands that make them still run."""
 
-import json
-
 import pytest
+from click.testing import CliRunner
 
 import ctr_sbi
-from benchmarks import real_slit, regions, results, suns, verdicts
-
-BENCHES = {real_slit.Coverage: real_slit, regions.Parts: regions, verdicts.Verdicts: verdicts}
-TABLES = [
-    (bench, module.TABLES, name) for bench, module in BENCHES.items() for name in module.TABLES
-]
+from benchmarks import __main__ as command
+from benchmarks import results
+from benchmarks.catalogue import TABLES
+from benchmarks.tables import Run, Table
 
 
-def test_the_manual_shows_every_stored_table_as_it_was_measured():
+def test_the_manual_shows_every_table_as_it_was_measured():
     manual = results.MANUAL.read_text("utf-8")
     assert results.with_measured_tables(manual) == manual
-    assert all(f"<!-- table: {x.stem} -->" in manual for x in results.MEASURED.glob("*.json"))
+    assert all(f"<!-- table: {name} -->" in manual for name in TABLES)
+    assert {path.stem for path in results.MEASURED.iterdir()} == set(TABLES)
 
 
-@pytest.mark.parametrize(("bench", "tables", "name"), TABLES, ids=[x[2] for x in TABLES])
-def test_a_short_run_has_the_rows_of_the_stored_table_of_the_shipped_weights(
-    bench, tables, name, capsys, monkeypatch
+@pytest.mark.parametrize("name", TABLES)
+def test_a_short_run_has_the_form_of_the_stored_table_of_the_shipped_weights(name, tmp_path):
+    short, stored = results.measure(TABLES[name], Run(tmp_path, short=True)), results.stored(name)
+    assert short["header"] == stored["header"]
+    assert {len(row) for row in short["rows"] + stored["rows"]} == {len(stored["header"])}
+    assert short["rows"][0][0].split(",")[0] == stored["rows"][0][0].split(",")[0]
+    assert short["weights"].items() <= stored["weights"].items()
+    for checkpoint, start in stored["weights"].items():
+        assert ctr_sbi.load(checkpoint).metadata["weights_sha256"].startswith(start)
+
+
+@pytest.mark.parametrize(
+    ("flags", "kept"), [([], True), (["--short"], False), (["--checkpoint", "clasp"], False)]
+)
+def test_only_a_full_run_of_the_shipped_weights_reaches_the_manual(
+    flags, kept, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(suns, "start", lambda: None)
-    suns.run(bench, tables, 0, ["1", "real-slit", name])
-    header, _, *rows = (x[2:-2].split(" | ") for x in capsys.readouterr().out.strip().splitlines())
-    stored = json.loads((results.MEASURED / f"{name}.json").read_text("utf-8"))
-    assert header == stored["header"] and all(len(row) == len(header) for row in rows)
-    assert rows[0][0] == stored["rows"][0][0]
-    assert ctr_sbi.load("real-slit").metadata["weights_sha256"].startswith(stored["weights"])
+    manual = tmp_path / "manual.md"
+    manual.write_text("Before\n<!-- table: checks -->\n<!-- end -->\nAfter")
+    monkeypatch.setattr(results, "MANUAL", manual)
+    monkeypatch.setattr(results, "MEASURED", tmp_path)
+    monkeypatch.setitem(TABLES, "checks", Table(["x"], lambda run: [["new"]]))
+    results.store("checks", {"commit": "0", "machine": "m", "header": ["x"], "rows": [["old"]]})
+    assert "| new |" in CliRunner().invoke(command.main, ["checks", *flags]).output
+    text = manual.read_text()
+    assert ("| new |" in text, "| old |" in text) == (kept, not kept) and text.endswith("After")

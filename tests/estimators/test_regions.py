@@ -21,7 +21,7 @@ def stepped(seed=0, ratio=12.0, **options):
 
 
 def test_regions_hold_the_judges_field_and_tell_a_strong_network():
-    bench, count = judged.Parts("real-slit", 1, 0), 24
+    bench, count = judged.Parts(ctr_sbi.load("real-slit"), 1, 0), 24
     bench.lit_or_not = bench.sun
     scores, chances, _ = zip(
         *(bench.scored(*bench.with_network(8)) for _ in range(count)), strict=True
