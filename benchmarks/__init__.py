@@ -1,1 +1,1 @@
-"""The measurements behind docs/benchmarks.md. Run each as `python -m benchmarks.NAME`."""
+"""The measurements behind docs/benchmarks.md. `python -m benchmarks NAME` makes one."""

@@ -36,15 +36,16 @@ class PixelsInARow(CTR):
 def rows(run: Run) -> Iterator[list]:
     checkpoint = run.trained("architecture", *_SETTINGS.split(), f"steps={run.count(36_000, 1)}")
     exact, network = ctr_sbi.ExactLikelihood(), ctr_sbi.load(checkpoint, trust_simulator=True)
-    for pixels in run.cases([50, 200, 500]):
+    for pixels in run.cases([10, 50, 200, 500]):
         figures, position = [], 1.11 * torch.arange(pixels)
         for truth, x in zip(*fresh_slits(run.count(400), pixels, run.generator), strict=True):
             known = exact.infer(x)
             found = network.infer(ctr_sbi.Slit(x.mu, x.q, x.u, x.sigma, position, psf_fwhm=0))
             best, own = (np.array(held(each, *truth.tolist())) for each in (known, found))
-            figures.append([divergence(known, found).kl, *own[:2], *own[2:] / best[2:]])
+            figures.append([divergence(known, found).kl, *own[:2], best[3], *own[2:] / best[2:]])
         yield [pixels, *(mean_and_error(column, 3) for column in np.transpose(figures))]
 
 
-_HEADER = ["Pixels", "Mean KL", "Holds a", "Holds b", "Width over the exact: a", "b"]
+_WIDTHS = ["Exact width: b", "Width over the exact: a", "b"]
+_HEADER = ["Pixels", "Mean KL", "Holds a", "Holds b", *_WIDTHS]
 TABLES = {"architecture": Table(_HEADER, rows)}

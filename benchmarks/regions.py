@@ -63,8 +63,9 @@ class Parts(Bench):
             "a network as strong as its cells": lambda: self.with_network(1),
             "five cells of 67 pixels": self.in_fifths,
         }
-        for label, draw in cases.items():
-            count = math.ceil(0.75 * self.count)
+        # The first row's share of P > 0.95 lies near 0.9, and is wanted to within 0.01.
+        for (label, draw), more in zip(cases.items(), (3, 0.75, 0.75, 0.75), strict=True):
+            count = math.ceil(more * self.count)
             scores, chance, said = map(
                 np.array, zip(*(self.scored(*draw()) for _ in range(count)), strict=True)
             )
