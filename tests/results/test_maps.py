@@ -47,6 +47,13 @@ def test_cells_that_cannot_be_are_refused_and_a_remainder_joins_the_last():
         ctr_sbi.map_field(ctr_sbi.Slit([0.5] * 3, [0] * 3, [0] * 3, 0.1), 5)
 
 
+@pytest.mark.parametrize("pixels", [90, 104])
+def test_the_picture_of_a_map_ends_where_the_slits_do(pixels):
+    slits = [observed(0.5, seed, pixels=pixels, scale=1.0, psf=3) for seed in (0, 1)]
+    meshes = (axis.collections for axis in ctr_sbi.plot(ctr_sbi.map_field(slits, 25)).axes[:3])
+    assert [x[0].get_coordinates()[-1, 0, 1] for x in meshes] == approx([pixels - 0.5] * 3)
+
+
 def test_sunpy_opens_the_map_of_a_raster_in_the_right_place(cli, tmp_path):
     cli(*SUN, "--network", 8, "--steps", 18, "--step", 2, "--out", "r.csv")
     slits = [ctr_sbi.read_slit(path) for path in sorted(tmp_path.glob("r_0*.csv"))]

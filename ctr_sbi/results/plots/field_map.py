@@ -84,7 +84,7 @@ def _legend(figure: Figure, axis: Axes) -> None:
 
 
 def _draw_images(figure: Figure, found: FieldMap, channels: list[str]) -> float:
-    layout, count = found.layout, len(channels) + 1
+    layout, count = _ending_with_slits(found), len(channels) + 1
     curves = layout.kind == SERIES and len(layout.edges) - 1 <= _MOST_CURVES
     top, *below = figure.subfigures(1 + curves, 1, False, height_ratios=[1.6, 1][: 1 + curves])[
         :, 0
@@ -115,9 +115,17 @@ def _draw_images(figure: Figure, found: FieldMap, channels: list[str]) -> float:
     axes[0].set_ylabel(_ALONG)
     top.supxlabel(label, fontsize="medium")
     if curves:
-        _draw_curves(below[0].subplots(), found, across, label)
+        _draw_curves(below[0].subplots(), layout, across, label)
     _legend(figure, below[0].axes[0] if curves else axes[-1])
     return 0.8 if curves else 0.55
+
+
+def _ending_with_slits(found: FieldMap) -> Layout:
+    """The last cell may be shorter or longer than the even grid has it."""
+    places = np.concatenate([np.asarray(slit.position) for slit in found.slits])
+    edges = found.layout.edges
+    half_pixel = places.min() - edges[0]
+    return found.layout._replace(edges=np.append(edges[:-1], places.max() + half_pixel))
 
 
 def _across(layout: Layout) -> tuple[np.ndarray, str]:
@@ -168,9 +176,8 @@ def _mark_limits(axis: Axes, layout: Layout, across: np.ndarray) -> None:
             )
 
 
-def _draw_curves(axis: Axes, found: FieldMap, across: np.ndarray, label: str) -> None:
+def _draw_curves(axis: Axes, layout: Layout, across: np.ndarray, label: str) -> None:
     """The cell whose field changes most."""
-    layout = found.layout
     spread = np.ptp(np.log(np.nan_to_num(layout.images["median"], nan=1)), axis=0)
     cell, middles = int(spread.argmax()), (across[1:] + across[:-1]) / 2
     _draw_intervals(axis, middles, float(np.diff(across).min()), layout, np.s_[:, cell])
