@@ -29,7 +29,8 @@ _CONTENTS = {
     ],
     "Understand the method": ["how-it-works", "real-slits", "model", "paper", "reports"],
     "Bring a model, and train": ["estimators", "training", "own-model"],
-    "Reference": ["reference", "commands", "glossary", "benchmarks", "code-map", "../CONTRIBUTING"],
+    "Reference": ["reference", "commands", "glossary", "benchmarks", "upgrading"],
+    "Change the code": ["code-map", "../CONTRIBUTING"],
 }
 
 
