@@ -123,6 +123,8 @@ def _side_nodes(end: float) -> Tensor:
 
 
 def _lagrange(nodes: Tensor, x: Tensor) -> Tensor:
-    own = torch.eye(len(nodes), dtype=torch.bool)
-    ratios = (x[:, None, None] - nodes) / (nodes[:, None] - nodes).masked_fill(own, 1)
-    return ratios.masked_fill(own, 1).prod(-1)
+    """(T, nodes). Each weight is the product of the gaps to the nodes before it and after it."""
+    gaps, pad = x[:, None] - nodes, torch.nn.functional.pad
+    before = pad(gaps[:, :-1], (1, 0), value=1).cumprod(1)
+    after = pad(gaps[:, 1:].flip(1), (1, 0), value=1).cumprod(1).flip(1)
+    return before * after / (nodes[:, None] - nodes).fill_diagonal_(1).prod(1)
