@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.diagnostics import checks, page
-from ctr_sbi.diagnostics.classifier import local_test
 from ctr_sbi.diagnostics.groups import ALL, make_groups
 from ctr_sbi.diagnostics.trials import Trials, run_trials
 from ctr_sbi.estimators.interface import Estimator
@@ -65,6 +64,9 @@ def diagnose(
     >>> diagnose(ctr_sbi.load("clasp"), quick=True).passed
     True
     """
+    # sbi takes seconds to import, which plans and trainings without a report need not wait for.
+    from ctr_sbi.diagnostics.classifier import local_test
+
     if not isinstance(estimator, Estimator):
         raise InputError(f"diagnose needs an estimator, such as load() gives, not {estimator!r}.")
     if estimator.simulator is None:

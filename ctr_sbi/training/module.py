@@ -83,7 +83,8 @@ class Training(lightning.LightningModule):
 
     def training_step(self, _: int) -> Tensor:
         value = self.network.loss(self._step_at(self.global_step))
-        self.log("loss", value.detach(), prog_bar=True, batch_size=1)
+        if self._is_logged:
+            self.log("loss", value.detach(), prog_bar=True, batch_size=1)
         if self.trainer.world_size > 1:
             # Ranks wait for the gradient of every weight, and a polish may leave some out.
             value = value + 0 * sum(weights.sum() for weights in self.parameters())
@@ -94,8 +95,14 @@ class Training(lightning.LightningModule):
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe["gradient_clip"])
         if not norm.isfinite():
             raise Diverged(f"The loss is not finite at step {self.global_step}.")
-        rate = optimizer.param_groups[0]["lr"]
-        self.log_dict({"gradient_norm": norm, "learning_rate": rate}, batch_size=1)
+        if self._is_logged:
+            rate = optimizer.param_groups[0]["lr"]
+            self.log_dict({"gradient_norm": norm, "learning_rate": rate}, batch_size=1)
+
+    @property
+    def _is_logged(self) -> bool:
+        """Lightning spends milliseconds on each value, even on the steps that it then drops."""
+        return (self.global_step + 1) % self.trainer.log_every_n_steps == 0  # type: ignore[attr-defined]
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = SOAP(
