@@ -10,7 +10,9 @@ demo: $(INSTALLED)
 	$(BIN)/ctr-sbi simulate --spectra --line mg-ii-k --a 5 --field 80 --network 6 --steps 16 --step 5 --pixels 160 --out demo/cube.fits --overwrite
 	$(BIN)/ctr-sbi analyse demo/cube.fits --line mg-ii-k --psf-fwhm 3 --cell-width 12 --out demo
 
+# The tests start many commands, and where Python writes no bytecode each would compile the package.
 test: $(INSTALLED)
+	$(BIN)/python -m compileall -q ctr_sbi simulators
 	$(BIN)/pytest -q -n 2
 
 # mypy cannot follow the mapping of simulators/ into the package, so it gets a tree of links.

@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import dataclass
 
@@ -9,8 +10,15 @@ import ctr_sbi
 from ctr_sbi.cli import main
 from helpers import SLITS
 
+# Set before the workers start: numpy reads it on import, and its threads would fight for two cores.
+os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The libraries are imported by now, and every later collection would walk through them."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -18,7 +26,6 @@ def own_cache_and_one_thread(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ.setdefault("CTR_SBI_CACHE", str(shared / "cache"))
-    os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
 
@@ -62,3 +69,10 @@ def subnormal_numbers():
     """Training in this process flushes them to zero, which hypothesis refuses."""
     yield
     torch.set_flush_denormal(False)
+
+
+@pytest.fixture
+def brief_set_up(monkeypatch):
+    """For trainings that need neither precise moments nor a precise record of their simulator."""
+    monkeypatch.setattr("ctr_sbi.estimators.neural.networks.mixture_npe._SCALE_CALLS", 4)
+    monkeypatch.setattr("ctr_sbi.estimators.neural.behaviour._MANY", 48)

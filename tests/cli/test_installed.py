@@ -43,12 +43,11 @@ def test_the_wheel_infers_trains_and_takes_a_simulator_of_ones_own(tmp_path):
     assert "field_gauss" in run("infer", slit)
     run("simulate", "--spectra", "--line", "mg-ii-k", "--pixels", 60, "--out", "cube.fits")
     assert run("analyse", "cube.fits", "--psf-fwhm", 3, "--out", "page").endswith("cube.html\n")
-    assert run("train", "+experiment=smoke").splitlines()[-1].startswith("Checkpoint: ")
-    assert len(list(work.glob("outputs/smoke/*/report.html"))) == 1
-    assert len(list(work.glob("outputs/smoke/*/validation.png"))) == 1
 
     own = ("simulator._target_=lognormal.LogNormalCTR", "out=own.safetensors")
-    assert "Passed." in run("train", "+experiment=own_model", *own)
+    said = run("train", "+experiment=own_model", *own)
+    assert "Passed." in said and said.splitlines()[-1].startswith("Checkpoint: ")
+    assert len(list(work.glob("outputs/own-model/*/report.html"))) == 1
     options = ("--checkpoint", "own.safetensors", "--trust-simulator", "--json", "--out", "out")
     result = json.loads(run("infer", slit, *options))
     assert list(result["parameters"]) == ["a", "log_field", "spread"]

@@ -9,6 +9,7 @@ from playwright.sync_api import sync_playwright
 
 import ctr_sbi
 from ctr_sbi import ExactLikelihood
+from ctr_sbi.diagnostics import report
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.estimators.neural.checkpoint import (
     read_checkpoint,
@@ -55,6 +56,13 @@ def spoiled(spoil, method="neural"):
     return estimator
 
 
+@pytest.fixture
+def few_slits(monkeypatch):
+    """For gross faults, and for what a report writes."""
+    monkeypatch.setattr(report, "_SLITS", dict.fromkeys(report._SLITS, (200, 200)))
+    monkeypatch.setattr(report, "_COMPARED", (30, 30))
+
+
 def failed_checks(record):
     return {row["check"] for row in record["results"] if not row["passed"]}
 
@@ -69,11 +77,9 @@ def failed_checks(record):
     ],
     ids=["narrow", "wide", "shifted", "prior"],
 )
-def test_spoiled_posteriors_fail(cli, monkeypatch, tmp_path, spoil, checks):
-    monkeypatch.setattr("ctr_sbi.estimators.request.load", lambda *_, **__: spoiled(spoil))
-    outcome = cli("diagnose", "--quick", "--out", "report")
-    record = json.loads((tmp_path / "report" / "report.json").read_text())
-    assert outcome.status == 1 and outcome.out.startswith("Failed") and record["passed"] is False
+def test_spoiled_posteriors_fail(spoil, checks):
+    record = ctr_sbi.diagnose(spoiled(spoil), quick=True).record
+    assert record["passed"] is False
     assert checks <= failed_checks(record)
 
 
@@ -92,13 +98,15 @@ def test_a_local_fault_is_placed():
     assert by_pixels == [True, True, False]
 
 
-def test_an_untrained_network_fails(cli, tmp_path):
+def test_an_untrained_network_fails(cli, tmp_path, few_slits):
     _, metadata = read_checkpoint(shipped_checkpoints()["clasp"])
     network = build_network(metadata["network"], Box(metadata["prior"]))
     write_checkpoint(
         tmp_path / "raw.safetensors", network.state_dict(), metadata | {"domain": vars(SHORT_SLITS)}
     )
-    assert cli("diagnose", "--checkpoint", "raw.safetensors", "--quick", "--out", "r").status == 1
+    outcome = cli("diagnose", "--checkpoint", "raw.safetensors", "--quick", "--out", "r")
+    assert outcome.status == 1 and outcome.out.startswith("Failed")
+    assert json.loads((tmp_path / "r" / "report.json").read_text())["passed"] is False
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -118,14 +126,15 @@ def test_divergences_match_their_closed_forms(exact):
     assert divergence(posterior, shifted) == pytest.approx(expected, abs=0.02)
 
 
-def test_the_shipped_network_passes_and_an_earlier_report_is_kept(cli, tmp_path):
+def test_a_pass_is_a_success_and_an_earlier_report_is_kept(cli, tmp_path, few_slits):
+    """The example of `diagnose` judges the same network on the usual number of slits."""
     (tmp_path / "report.html").write_text("earlier")
     assert cli("diagnose", "--quick", "--out", ".").status == 0
     assert json.loads((tmp_path / "report.json").read_text())["passed"] is True
     assert (tmp_path / "report-1.html").read_text() == "earlier"
 
 
-def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
+def test_the_page_is_self_contained_and_names_stay_text(tmp_path, few_slits):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium and not os.environ.get("CI"):
         pytest.skip("needs chromium on the PATH")

@@ -47,9 +47,13 @@ def test_densities_match_fresh_simulations_at_the_edges(exact, theta, mu):
     assert ((found - expected).abs() < 4.5 * error + 0.01 * expected).all()
 
 
+# The finest table takes a minute for the whole disk. Here its signals are largest.
+NEAR_THE_LIMB = (0, 0.2)
+
+
 def test_the_finest_table_matches_fresh_simulations(exact):
     theta = (2.0, 0.1)
-    slit = simulate(theta, 20, 0.01, mu=(0, 1))
+    slit = simulate(theta, 20, 0.01, mu=NEAR_THE_LIMB)
     expected, error = brute_force(slit, torch.tensor([theta]), seeded(1), 400_000)
     noise = float((error / expected).norm())
     assert exact.likelihood(slit).log(theta) == approx(expected.log().sum(), abs=4 * noise)
@@ -73,7 +77,7 @@ def test_four_precise_pixels_of_calcium_give_the_posterior_of_brute_force(exact)
 
 
 def test_finer_noise_than_the_table_resolves_is_raised_to_its_floor(exact):
-    slit = simulate(sigma=0.003)
+    slit = simulate(sigma=0.003, mu=NEAR_THE_LIMB)
     posterior = exact.infer(slit)
     assert "raised to the floor of 0.0097 % in 200 pixels" in posterior.warnings[0]
     at_floor = exact.infer(changed(slit, sigma=0.00966))

@@ -163,6 +163,7 @@ def test_a_negative_corrugation_is_doubted_until_the_direction_of_q_is_stated(cl
     assert "reversed sign" not in cli("infer", "s.csv", "--q-reference", "limb").out
 
 
+@pytest.mark.usefixtures("brief_set_up")
 def test_the_advice_for_a_line_of_ones_own_works(cli, tmp_path):
     rows = (f"{mu},{q}" for mu, q in zip(Curve.falc().mu, Curve.falc().q, strict=True))
     (tmp_path / "CURVE").write_text("mu,q [%]\n" + "\n".join(rows))
@@ -186,6 +187,7 @@ def test_the_advice_for_a_line_of_ones_own_works(cli, tmp_path):
     assert cli("infer", "s.csv", "--method", "exact").status == 0
 
 
+@pytest.mark.usefixtures("brief_set_up")
 def test_the_advice_for_a_shipped_line_and_for_correlated_pixels_works(cli):
     cli("simulate", "--line", "mg-ii-k", "--pixels", 9, "--sigma", 0.15, "--out", "m.csv")
     (command,) = re.findall(

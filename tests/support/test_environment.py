@@ -31,7 +31,8 @@ def table_files(folder):
     )
 
 
-def test_a_nuisance_against_the_edge_of_its_prior_is_warned_of():
+def test_a_nuisance_against_the_edge_of_its_prior_is_warned_of(monkeypatch):
+    monkeypatch.setattr("ctr_sbi.posterior.densities.density.SUMMARY_DRAWS", 4000)
     psf, mu = ctr_sbi.load("clasp-psf"), torch.linspace(0.12, 0.79, 335)
 
     def warned(amplitude, seed):

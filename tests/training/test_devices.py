@@ -45,6 +45,7 @@ def test_the_stand_in_refuses_what_a_gpu_refuses():
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
+@pytest.mark.usefixtures("brief_set_up")
 def test_every_experiment_takes_a_step_on_a_device(experiment, tmp_path):
     more = []
     if experiment == "model_grid":

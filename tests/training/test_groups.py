@@ -25,6 +25,8 @@ from helpers import DATA, ROOT, SLITS, approx, observed, seeded, share_tolerance
 
 DOMAIN = Domain((32, 64), (0.02, 0.1), (0, 1), (0, 4), (0.5, 1.5), (0, 4), (2, 50))
 SMALL = ("+experiment=real_slit", "report=none", "logger=none", "domain.pixels=[32,48]")
+# The optimizer's time goes with the size of the network, however small the batch.
+NARROW = (*SMALL, "network.width=32", "network.summary=64", "network.components=4")
 
 
 class Telltale:
@@ -87,6 +89,7 @@ def test_regions_are_labelled_with_the_mean_field_under_their_masks():
     assert not (one * other).any() and regions.within[labels.pairs // 5].diff(dim=0).eq(0).all()
 
 
+@pytest.mark.usefixtures("brief_set_up")
 def test_a_varying_field_keeps_its_mean_and_reversed_slits_teach_only_their_sign():
     first = torch.arange(400) // 4 * 4
     profile = draw_variation(
@@ -114,9 +117,10 @@ def test_in_the_polish_every_place_has_the_flat_prior_and_places_differ_by_any_f
     assert 0.2 < (ratio < 1.01).float().mean() < 0.4 < (ratio > 4).float().mean()
 
 
+@pytest.mark.usefixtures("brief_set_up")
 def test_the_polish_changes_the_regions_and_no_posterior_of_the_whole(cli):
     for name, lengths in {"a": ("steps=18", "polish_steps=null"), "b": ("steps=20",)}.items():
-        cli("train", *SMALL, *lengths, "batch_pixels=256", f"out={name}.safetensors")
+        cli("train", *NARROW, *lengths, "batch_pixels=256", f"out={name}.safetensors")
     plain, polished = (ctr_sbi.load(f"{name}.safetensors")._network.state_dict() for name in "ab")
     changed = {name.split(".")[0] for name in plain if not plain[name].equal(polished[name])}
     assert changed == {"regions"}
@@ -129,6 +133,7 @@ def test_the_polish_changes_the_regions_and_no_posterior_of_the_whole(cli):
     assert taught == {"regions"}
 
 
+@pytest.mark.usefixtures("brief_set_up")
 def test_a_line_of_ones_own_starts_as_the_shipped_line_that_it_is_like(cli, tmp_path):
     curve = Line.named("mg-ii-k").curve
     (tmp_path / "c.csv").write_text(
@@ -150,6 +155,7 @@ def test_a_line_of_ones_own_starts_as_the_shipped_line_that_it_is_like(cli, tmp_
     assert mine.infer(twice).summary()["b"]["interval_68"] == approx(expected, abs=1e-3)
 
 
+@pytest.mark.usefixtures("brief_set_up")
 def test_a_subclass_is_trained_on_its_own_simulate_whatever_it_declares():
     class Counted(RealisticCTR):
         calls = 0
@@ -199,7 +205,7 @@ def test_a_parameter_that_shows_only_in_a_users_channel_is_found(cli, tmp_path):
         "batch_pixels=2048",
         "out=w.safetensors",
     )
-    assert cli("train", *SMALL, *settings).status == 0
+    assert cli("train", *NARROW, *settings).status == 0
     estimator = ctr_sbi.load("w.safetensors", trust_simulator=True)
     assert estimator.metadata["network"]["channels"]["wing"][0] == approx(41_500, rel=0.01)
     truths, groups = zip(*estimator.observations(200, seeded(5)), strict=True)
@@ -226,7 +232,7 @@ def test_a_parameter_that_shows_only_in_a_users_channel_is_found(cli, tmp_path):
 
 def test_joint_training_on_the_realistic_sun_learns_the_field_from_v(cli):
     settings = ("steps=250", "batch_pixels=2048", "domain.b_los_sigma=[2,5]", "out=r.safetensors")
-    assert cli("train", *SMALL, *settings).status == 0
+    assert cli("train", *NARROW, *settings).status == 0
     estimator, gains = ctr_sbi.load("r.safetensors"), []
     for truth, slits in estimator.observations(160, seeded(5)):
         if slits[0].b_los is not None:
@@ -235,6 +241,7 @@ def test_joint_training_on_the_realistic_sun_learns_the_field_from_v(cli):
     assert np.mean(gains) > 4 * np.std(gains) / len(gains) ** 0.5
 
 
+@pytest.mark.usefixtures("brief_set_up")
 def test_a_second_core_and_an_interruption_leave_the_weights_alone(cli):
     runs = {
         "one": [("simulate_ahead=false",)],
@@ -243,11 +250,12 @@ def test_a_second_core_and_an_interruption_leave_the_weights_alone(cli):
     }
     for folder, parts in runs.items():
         for more in parts:
-            cli("train", *SMALL, "steps=9", "batch_pixels=256", f"hydra.run.dir={folder}", *more)
+            cli("train", *NARROW, "steps=9", "batch_pixels=256", f"hydra.run.dir={folder}", *more)
     metadata = (ctr_sbi.load(f"{name}/real-slit.safetensors").metadata for name in runs)
     assert len({each["weights_sha256"] for each in metadata}) == 1
 
 
+@pytest.mark.usefixtures("brief_set_up")
 def test_the_released_weights_start_a_network_with_channels_unchanged(cli):
     released = DATA / "format-1" / "real-slit.safetensors"
     settings = (f"start_from={released}", "steps=1", "batch_pixels=256", "learning_rate=1e-12")

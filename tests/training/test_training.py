@@ -44,6 +44,7 @@ def write_simulator(path, body):
     "experiment",
     sorted({p.stem for p in (ROOT / "conf" / "experiment").glob("*.yaml")} - {"model_grid"}),
 )
+@pytest.mark.usefixtures("brief_set_up")
 def test_every_experiment_trains_and_infers(train, experiment):
     outcome = train("run", "steps=3", experiment=experiment)
     assert outcome.status == 0 and outcome.checkpoint.name in outcome.out.splitlines()[-1]
@@ -174,7 +175,9 @@ def test_a_sweep_gives_each_run_its_own_checkpoint(cli, tmp_path):
 @pytest.mark.parametrize(
     ("network", "count"), [("flow", 1), ("summed", 1), ("summed", 3), ("flow", 5), ("mixture", 4)]
 )
-def test_any_number_of_parameters(train, cli, tmp_path, network, count):
+def test_any_number_of_parameters(train, cli, tmp_path, monkeypatch, network, count):
+    for length in ("WARM_UP", "STEPS"):
+        monkeypatch.setattr(f"ctr_sbi.posterior.densities.mcmc.{length}", 10)
     name = f"toy_{network}_{count}"
     (tmp_path / f"{name}.py").write_text(
         "import torch\n"

@@ -108,3 +108,4 @@ def test_the_learning_curve_is_logged_and_reported_and_teaches_nothing(cli, tmp_
     assert logged < set(next(csv.reader(table.read_text().splitlines())))
     assert len(list(tmp_path.rglob("events.out.tfevents*"))) == 1
     assert "Learning curve" in (tmp_path / "watched" / "report.html").read_text()
+    assert (tmp_path / "watched" / "validation.png").exists()
