@@ -5,6 +5,7 @@ fit lands from the model is the error for twice the spacing. The error of an int
 with the square of the spacing, so a quarter of it is taken, and the likelihood is blurred by that.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,9 +30,8 @@ def interpolation_errors(
     """For each parameter, the error at each node in units of the spacing. 0 with two nodes."""
     maps = histograms.maps
     pixels = mu_nodes.bincount(minlength=len(maps.mu)).float()
-    counts = (
-        histograms.counts[:, list(quadrants)].sum(1).unflatten(0, (len(maps.mu), -1))[pixels > 0]
-    )
+    counts = functools.reduce(torch.add, (histograms.counts[:, each] for each in quadrants))
+    counts = counts.unflatten(0, (len(maps.mu), -1))[pixels > 0]
     noisy = ndimage.gaussian_filter(counts.numpy(), sigma / histograms.step, axes=(2, 3))
     step = max(min(int(sigma / histograms.step), max(noisy.shape[2:]) // _MOST_BINS), 1)
     mass = torch.from_numpy(noisy[..., ::step, ::step].copy()).flatten(2)

@@ -51,20 +51,20 @@ class Histograms:
         """(models, N): the density of noisy pixels at one node of mu, from some quadrants."""
         counts = self.counts.unflatten(0, (len(self.maps.mu), -1))[node, :, list(quadrants)].sum(1)
         mass = counts / counts.sum((1, 2), keepdim=True)
-        parts = []
-        for pixels in (
-            torch.stack([q, u, sigma])
-            .float()
-            .split(max(_MOST_NUMBERS // 50 // mass[:, 0].numel(), 1), 1)
-        ):
+        size = max(_MOST_NUMBERS // 50 // mass[:, 0].numel(), 1)
+        # One buffer for all passes: glibc does not reuse such blocks, and grew by half a gigabyte.
+        found, buffer = torch.empty(len(mass), len(q)), torch.empty(size * mass[:, 0].numel())
+        passes = (each.split(size, 1) for each in (torch.stack([q, u, sigma]).float(), found))
+        for pixels, part in zip(*passes, strict=True):
             along_q, along_u = (
                 noise_weights(values, centres, pixels[2], self.step)
                 .clamp_min(_LEAST_LOG_WEIGHT)
                 .exp()
                 for values, centres in zip(pixels, (self.q, self.u), strict=False)
             )
-            parts.append((along_q @ mass * along_u).sum(2))
-        return torch.cat(parts, 1) + self._floor
+            terms = buffer[: len(mass) * along_u.numel()].view(-1, *along_u.shape)
+            part.copy_(torch.matmul(along_q, mass, out=terms).mul_(along_u).sum(2))
+        return found + self._floor
 
 
 def model_weights(axes: Sequence[GridAxis], theta: Tensor) -> tuple[Tensor, Tensor]:
