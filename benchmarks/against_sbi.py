@@ -141,9 +141,9 @@ def _train_ours(steps: int) -> tuple[ctr_sbi.Estimator, float]:
 
 
 def _steps_within(budget: float) -> int:
-    # The first run also pays for imports.
-    _, short, long = (_train_ours(steps)[1] for steps in (1, 20, 220))
-    return int(20 + 200 * (budget - short) / (long - short))
+    # The first run also pays for imports, and the first 280 steps for Suns that later ones reuse.
+    _, short, long = (_train_ours(steps)[1] for steps in (1, 300, 800))
+    return int(300 + 500 * (budget - short) / (long - short))
 
 
 def our_row(run: Run, budget: float, theta: Tensor, found: dict[str, Tensor]) -> list:
