@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import torch
 
-from benchmarks import results
+from benchmarks import manual, results
 from benchmarks.catalogue import TABLES
 from benchmarks.tables import SHIPPED, Run
 
@@ -17,7 +17,7 @@ from benchmarks.tables import SHIPPED, Run
 @click.option("--checkpoint", default=SHIPPED, help="Judge this one in place of real-slit.")
 @click.option("--folder", type=Path, help="Keep large inputs and trainings here, and reuse them.")
 def main(names: tuple[str, ...], short: bool, checkpoint: str, folder: Path | None) -> None:
-    """Measure these tables, store them, and write every stored table into docs/benchmarks.md.
+    """Measure these tables, store them, and write every stored table into the manual.
 
     A short run, or one of another checkpoint, is only printed.
     """
@@ -29,7 +29,7 @@ def main(names: tuple[str, ...], short: bool, checkpoint: str, folder: Path | No
             measured = results.measure(TABLES[name], run)
         if not short and checkpoint == SHIPPED:
             results.store(name, measured)
-    results.rewrite_manual()
+    manual.rewrite()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Measured tables as data, with their commit and machine; and the manual's tables from them."""
+"""Measured tables as data, with their commit and machine."""
 
 import json
 import os
@@ -14,18 +14,17 @@ import torch
 from benchmarks.tables import Run, Table
 
 ROOT = Path(__file__).parents[1]
-MEASURED, MANUAL = ROOT / "benchmarks" / "measured", ROOT / "docs" / "benchmarks.md"
-_MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.S)
+MEASURED = ROOT / "benchmarks" / "measured"
 
 
 def measure(table: Table, run: Run) -> dict[str, Any]:
     """Each row is printed as soon as it is known."""
     origin, rows = {"commit": _commit(), "machine": _machine()}, []
-    print("\n" + _heading(table.header), end="")
+    print("\n" + heading(table.header), end="")
     with torch.no_grad():
         for row in table.rows(run):
             rows.append([str(cell) for cell in row])
-            print(_line(rows[-1]), end="", flush=True)
+            print(line(rows[-1]), end="", flush=True)
     return origin | {"weights": run.weights, "header": list(table.header), "rows": rows}
 
 
@@ -38,25 +37,11 @@ def stored(name: str) -> dict[str, Any]:
     return json.loads((MEASURED / f"{name}.json").read_text("utf-8"))
 
 
-def with_measured_tables(manual: str) -> str:
-    def filled(mark: re.Match) -> str:
-        table = stored(mark[2])
-        origin = f"`python -m benchmarks {mark[2]}` at {table['commit']}; {table['machine']}"
-        body = _heading(table["header"]) + "".join(map(_line, table["rows"]))
-        return f"{mark[1]}{body}\n{origin}. {mark[3]}"
-
-    return _MARKED.sub(filled, manual)
+def heading(header: Sequence[str]) -> str:
+    return line(header) + line(["---"] * len(header))
 
 
-def rewrite_manual() -> None:
-    MANUAL.write_text(with_measured_tables(MANUAL.read_text("utf-8")), "utf-8")
-
-
-def _heading(header: Sequence[str]) -> str:
-    return _line(header) + _line(["---"] * len(header))
-
-
-def _line(cells: Sequence[str]) -> str:
+def line(cells: Sequence[str]) -> str:
     return f"| {' | '.join(cells)} |\n"
 
 

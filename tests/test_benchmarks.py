@@ -5,15 +5,15 @@ from click.testing import CliRunner
 
 import ctr_sbi
 from benchmarks import __main__ as command
-from benchmarks import results
+from benchmarks import manual, results
 from benchmarks.catalogue import TABLES
 from benchmarks.tables import Run, Table
 
 
 def test_the_manual_shows_every_table_as_it_was_measured():
-    manual = results.MANUAL.read_text("utf-8")
-    assert results.with_measured_tables(manual) == manual
-    assert all(f"<!-- table: {name} -->" in manual for name in TABLES)
+    text = "".join(page.read_text("utf-8") for page in manual.DOCS.glob("*.md"))
+    assert manual.with_measured_tables(text) == text
+    assert sorted(manual.shown_tables(text)) == sorted(TABLES)
     assert {path.stem for path in results.MEASURED.iterdir()} == set(TABLES)
 
 
@@ -35,12 +35,29 @@ def test_a_short_run_has_the_form_of_the_stored_table_of_the_shipped_weights(nam
 def test_only_a_full_run_of_the_shipped_weights_reaches_the_manual(
     flags, kept, tmp_path, monkeypatch
 ):
-    manual = tmp_path / "manual.md"
-    manual.write_text("Before\n<!-- table: checks -->\n<!-- end -->\nAfter")
-    monkeypatch.setattr(results, "MANUAL", manual)
+    page = tmp_path / "page.md"
+    page.write_text("Before\n<!-- table: checks -->\n<!-- end -->\nAfter")
+    monkeypatch.setattr(manual, "DOCS", tmp_path)
+    monkeypatch.setattr(manual, "FOLDED", {})
     monkeypatch.setattr(results, "MEASURED", tmp_path)
     monkeypatch.setitem(TABLES, "checks", Table(["x"], lambda run: [["new"]]))
     results.store("checks", {"commit": "0", "machine": "m", "header": ["x"], "rows": [["old"]]})
     assert "| new |" in CliRunner().invoke(command.main, ["checks", *flags]).output
-    text = manual.read_text()
+    text = page.read_text()
     assert ("| new |" in text, "| old |" in text) == (kept, not kept) and text.endswith("After")
+
+
+def test_rows_of_one_kind_show_their_lowest_and_their_highest_figure():
+    rows = [
+        ["one", "9.5 ± 0.1", "7", "smooth"],
+        ["other", "0", "0", ""],
+        ["two", "10.0 ± 0.2", "7", "rough"],
+        ["three", "-2", "7", "rough"],
+    ]
+    kind = ["all", "-2 to 10.0", "7", "smooth; rough"]
+    assert manual.folded(rows, {"all": (0, 2, 3)}) == [kind, rows[1]]
+
+
+def test_tables_with_other_columns_are_not_joined():
+    with pytest.raises(ValueError, match="checks does not have the columns of laws"):
+        manual.with_measured_tables("<!-- table: laws checks -->\n<!-- end -->")
