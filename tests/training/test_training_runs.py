@@ -105,7 +105,11 @@ def test_the_learning_curve_is_logged_and_reported_and_teaches_nothing(cli, tmp_
     assert watched["history"][1]["kl"] < watched["history"][0]["kl"]
     (table,) = tmp_path.rglob("metrics.csv")
     logged = {"loss", "learning_rate", "gradient_norm", "held_out/kl", "held_out/coverage_90"}
-    assert logged < set(next(csv.reader(table.read_text().splitlines())))
+    rows = list(csv.DictReader(table.read_text().splitlines()))
+    assert logged < set(rows[0])
+    # The rate has just warmed up, and falls to zero at step 60.
+    rates = {row["step"]: float(row["learning_rate"]) for row in rows if row["learning_rate"]}
+    assert rates == pytest.approx({"49": 3e-3 * (1 - 49 / 60)})
     assert len(list(tmp_path.rglob("events.out.tfevents*"))) == 1
     assert "Learning curve" in (tmp_path / "watched" / "report.html").read_text()
     assert (tmp_path / "watched" / "validation.png").exists()
