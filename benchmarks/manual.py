@@ -20,12 +20,12 @@ FOLDED: dict[str, dict[str, Sequence[int]]] = {
     "lyman_alpha": {"seven kinds of structure, 0.5″ to 30″": range(7)},
     "several": {"eight slits, each law": range(1, 8)},
     "channel_faults": {"none; spikes, fill values or honestly noisy pixels": (0, 1, 2, 3, 4, 10)},
-    "networks": {"`clasp`": range(3), "`clasp`, harder slits": range(6, 11)},
+    "networks": {"`clasp`": range(3), "`clasp`, other slits": range(6, 11)},
     "brute_force": {"ly-alpha": (0, 1), "mg-ii-k": (2, 3), "ca-i-4227": (4, 5)},
     "finer_table": {"200 to 20000": range(6)},
     "checks": {"q and u or their signal doubled; an offset of U; a spike; patches": range(5)},
     "correlated": {"… in thirds of the lengths, 0.32″ to 32″": range(4, 7)},
-    "model_grid": {"four other grids": (0, 5, 7, 9), "the same four": (1, 6, 8, 10)},
+    "model_grid": {"four other grids": (5, 0, 7, 9), "the same four": (6, 1, 8, 10)},
 }
 
 
