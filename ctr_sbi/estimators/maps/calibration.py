@@ -56,8 +56,11 @@ def calibrate(
     points = box.low + unit * (box.high - box.low)
     cubic, linear = (weights.float() for weights in model_weights(maps.axes, points))
     mu = torch.from_numpy(maps.mu.values)[node]
-    truths, logs, at_truths = _even_draws(prior, generator), [], []
-    for quadrant, theta in zip(quadrants, truths.chunk(len(quadrants)), strict=True):
+    truths, at_truths = _even_draws(prior, generator), []
+    # Made first: small results between the large temporaries would keep the heap from reusing them.
+    logs = torch.empty(len(truths), count)
+    shares = (each.chunk(len(quadrants)) for each in (truths, logs))
+    for quadrant, theta, rows in zip(quadrants, *shares, strict=True):
         cosines, noise = (each.expand(len(theta), -1) for each in (mu, sigma.float()))
         q, u = maps.within([quadrant]).simulate(theta, cosines, noise, generator, position=position)
         others = [each for each in quadrants if each != quadrant]
@@ -67,12 +70,13 @@ def calibrate(
             pixels = (x.expand_as(q)[:, here].flatten() for x in (q, u, sigma))
             found = histograms.densities(others, number, *pixels)
             densities[..., here] = found.unflatten(1, (len(theta), -1)).transpose(0, 1)
-        logs += [kept_positive(cubic @ each, linear @ each).log_().sum(1) for each in densities]
+        for row, each in zip(rows, densities, strict=True):
+            torch.sum(kept_positive(cubic @ each, linear @ each).log_(), 1, out=row)
         own = (
             (x.float()[:, None] @ densities)[:, 0] for x in model_weights(maps.axes, theta.double())
         )
         at_truths.append(kept_positive(*own).log_().sum(1))
-    return _choose(torch.stack(logs), torch.cat(at_truths), prior, points, truths)
+    return _choose(logs, torch.cat(at_truths), prior, points, truths)
 
 
 def _even_draws(prior: Prior, generator: torch.Generator) -> Tensor:
