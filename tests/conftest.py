@@ -8,6 +8,8 @@ from hypothesis import settings
 
 import ctr_sbi
 from ctr_sbi.cli import main
+from ctr_sbi.diagnostics import report
+from ctr_sbi.training.process import tune_process
 from helpers import SLITS
 
 # Set before the workers start: numpy reads it on import, and its threads would fight for two cores.
@@ -26,7 +28,8 @@ def own_cache_and_one_thread(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ.setdefault("CTR_SBI_CACHE", str(shared / "cache"))
-    torch.set_num_threads(1)
+    tune_process(threads=1)
+    torch.set_flush_denormal(False)
 
 
 @dataclass
@@ -76,3 +79,11 @@ def brief_set_up(monkeypatch):
     """For trainings that need neither precise moments nor a precise record of their simulator."""
     monkeypatch.setattr("ctr_sbi.estimators.neural.networks.mixture_npe._SCALE_CALLS", 4)
     monkeypatch.setattr("ctr_sbi.estimators.neural.behaviour._MANY", 48)
+
+
+@pytest.fixture
+def few_slits(monkeypatch):
+    """For reports that must find only gross faults, or show what they write."""
+    monkeypatch.setitem(report._SLITS, "cheap", (200, 200))
+    monkeypatch.setitem(report._SLITS, "costly", (200, 200))
+    monkeypatch.setattr(report, "_COMPARED", (30, 30))

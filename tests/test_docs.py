@@ -70,7 +70,7 @@ def test_examples_run_and_links_resolve(page, cli, capsys):
 
 
 @pytest.mark.parametrize("module", sorted({thing.__module__ for thing in PUBLIC.values()}))
-def test_docstring_examples(module, cli):
+def test_docstring_examples(module, cli, few_slits):
     assert not doctest.testmod(importlib.import_module(module)).failed
 
 

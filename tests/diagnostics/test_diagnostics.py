@@ -9,7 +9,6 @@ from playwright.sync_api import sync_playwright
 
 import ctr_sbi
 from ctr_sbi import ExactLikelihood
-from ctr_sbi.diagnostics import report
 from ctr_sbi.diagnostics.divergence import divergence
 from ctr_sbi.estimators.neural.checkpoint import (
     read_checkpoint,
@@ -54,13 +53,6 @@ def spoiled(spoil, method="neural"):
     estimator.density = lambda slit, mcmc: spoil(honest(slit, mcmc), slit)
     estimator.method, estimator.domain = method, SHORT_SLITS
     return estimator
-
-
-@pytest.fixture
-def few_slits(monkeypatch):
-    """For gross faults, and for what a report writes."""
-    monkeypatch.setattr(report, "_SLITS", dict.fromkeys(report._SLITS, (200, 200)))
-    monkeypatch.setattr(report, "_COMPARED", (30, 30))
 
 
 def failed_checks(record):
@@ -126,8 +118,7 @@ def test_divergences_match_their_closed_forms(exact):
     assert divergence(posterior, shifted) == pytest.approx(expected, abs=0.02)
 
 
-def test_a_pass_is_a_success_and_an_earlier_report_is_kept(cli, tmp_path, few_slits):
-    """The example of `diagnose` judges the same network on the usual number of slits."""
+def test_the_shipped_network_passes_and_an_earlier_report_is_kept(cli, tmp_path, few_slits):
     (tmp_path / "report.html").write_text("earlier")
     assert cli("diagnose", "--quick", "--out", ".").status == 0
     assert json.loads((tmp_path / "report.json").read_text())["passed"] is True

@@ -120,6 +120,7 @@ def test_a_subclass_keeps_its_gauss_and_an_exact_likelihood_that_still_holds(mod
             ctr_sbi.refine(posterior)
 
 
+@pytest.mark.usefixtures("few_slits")
 def test_the_example_method_gets_a_summary_a_picture_a_fit_check_and_a_report(tmp_path):
     from ctr_sbi.results.plots.inference import save_picture
 

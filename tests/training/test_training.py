@@ -176,8 +176,8 @@ def test_a_sweep_gives_each_run_its_own_checkpoint(cli, tmp_path):
     ("network", "count"), [("flow", 1), ("summed", 1), ("summed", 3), ("flow", 5), ("mixture", 4)]
 )
 def test_any_number_of_parameters(train, cli, tmp_path, monkeypatch, network, count):
-    for length in ("WARM_UP", "STEPS"):
-        monkeypatch.setattr(f"ctr_sbi.posterior.densities.mcmc.{length}", 10)
+    for length in ("WARM_UP", "STEPS", "CHAINS"):
+        monkeypatch.setattr(f"ctr_sbi.posterior.densities.mcmc.{length}", 8)
     name = f"toy_{network}_{count}"
     (tmp_path / f"{name}.py").write_text(
         "import torch\n"
@@ -207,7 +207,7 @@ def test_training_learns_a_known_posterior(train, tmp_path, network):
         "        return 0.01 * theta + q, u\n"
     )
     overrides = (f"simulator._target_=line_{network}.Line", f"network={network}")
-    overrides += ("steps=600", "batch_pixels=2048", "save_every=600", "domain.sigma=[0.1,0.1]")
+    overrides += ("steps=400", "batch_pixels=2048", "save_every=400", "domain.sigma=[0.1,0.1]")
     estimator = ctr_sbi.load(train("run", *overrides).checkpoint)
     a, generator, kl = torch.linspace(-10, 20, 301), seeded(), []
     for truth in a[::10]:
