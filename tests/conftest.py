@@ -1,6 +1,6 @@
 import gc
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 import torch
@@ -87,3 +87,15 @@ def few_slits(monkeypatch):
     monkeypatch.setitem(report._SLITS, "cheap", (200, 200))
     monkeypatch.setitem(report._SLITS, "costly", (200, 200))
     monkeypatch.setattr(report, "_COMPARED", (30, 30))
+
+
+@pytest.fixture
+def rough_tables(monkeypatch):
+    """From an eighth of the facets, for tests that ask which curve a table is of."""
+    usual = ctr_sbi.ExactLikelihood.nodes_for
+
+    def rough(*arguments):
+        nodes = usual(*arguments)
+        return replace(nodes, tilt_cells=nodes.tilt_cells // 4, points=nodes.points // 2)
+
+    monkeypatch.setattr(ctr_sbi.ExactLikelihood, "nodes_for", rough)

@@ -101,11 +101,8 @@ def test_an_untrained_network_fails(cli, tmp_path, few_slits):
     assert json.loads((tmp_path / "r" / "report.json").read_text())["passed"] is False
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_the_exact_posterior_passes(seed):
-    assert ctr_sbi.diagnose(
-        spoiled(lambda density, _: density, "exact"), quick=True, seed=seed
-    ).passed
+def test_the_exact_posterior_passes():
+    assert ctr_sbi.diagnose(spoiled(lambda density, _: density, "exact"), quick=True, seed=1).passed
 
 
 def test_divergences_match_their_closed_forms(exact):

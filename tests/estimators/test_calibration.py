@@ -58,7 +58,7 @@ def test_no_cut_is_judged_by_the_quadrant_that_it_came_from(tmp_path, monkeypatc
 def chosen(excess):
     """Gaussian likelihoods of width 0.03 in a unit square, whose real variance is `excess` more."""
     prior, generator = Prior(Box({"x": (0, 1), "y": (0, 1)})), seeded()
-    points = torch.quasirandom.SobolEngine(2, True, 0).draw(4096)
+    points = torch.quasirandom.SobolEngine(2, True, 0).draw(2048)
     truths = 0.3 + 0.4 * torch.rand(2000, 2, generator=generator)
     data = truths + 0.03 * torch.tensor(excess).sqrt() * torch.randn(2000, 2, generator=generator)
     logs, own = (

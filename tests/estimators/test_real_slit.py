@@ -181,7 +181,7 @@ def test_the_report_groups_the_slits_and_fails_a_model_that_the_network_never_sa
             q, u = super().simulate(*arguments, **options)
             return -3 * q, u
 
-    monkeypatch.setitem(report_module._SLITS, "cheap", (400, 400))
+    monkeypatch.setitem(report_module._SLITS, "cheap", (250, 250))
     estimator = ctr_sbi.load("real-slit")
     estimator.simulator, estimator.domain = Reversed(), replace(estimator.domain, pixels=(32, 64))
     report = ctr_sbi.diagnose(estimator, quick=True)

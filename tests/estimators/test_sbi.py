@@ -3,7 +3,8 @@ import math
 import pytest
 import torch
 from sbi.analysis import pairplot
-from sbi.diagnostics import check_sbc, run_sbc, run_tarp
+from sbi.diagnostics import run_sbc, run_tarp
+from sbi.diagnostics.sbc import check_uniformity_frequentist
 from sbi.inference import ImportanceSamplingPosterior
 from sbi.utils.metrics import c2st
 
@@ -22,9 +23,9 @@ def test_sbi_diagnostics_run_on_our_posterior(name):
     posterior = ctr_sbi.sbi_posterior(estimator, like)
     theta = estimator.simulator.prior.sample((count,))
     x = torch.cat(estimator.simulator.simulate(theta, like.mu, 0.05), 1)
-    ranks, averaged = run_sbc(theta, x, posterior, 100, show_progress_bar=False)
+    ranks, _ = run_sbc(theta, x, posterior, 100, show_progress_bar=False)
     assert len(ranks) == count
-    assert check_sbc(ranks, theta, averaged, 100)["ks_pvals"].min() > 1e-3
+    assert check_uniformity_frequentist(ranks, 100).min() > 1e-3
     coverage, level = run_tarp(
         theta, x, posterior, num_posterior_samples=100, show_progress_bar=False
     )

@@ -26,6 +26,7 @@ def test_a_prior_in_gauss_is_that_law_of_the_field_in_each_line(line, critical_f
     assert (field < 10).float().mean() == approx(0.5, abs=share_tolerance(0.5, 10_000))
 
 
+@pytest.mark.usefixtures("rough_tables")
 def test_every_kind_of_estimator_takes_it(slit):
     prior = {"field_gauss": (10, 30), "a": stats.norm(5, 3)}
     for estimator, each in [

@@ -54,6 +54,7 @@ def test_the_hanle_effect_goes_by_the_lines_critical_field():
     assert field_to_b(torch.tensor(22.17), 22.17) == 0.5
 
 
+@pytest.mark.usefixtures("rough_tables")
 def test_a_file_states_its_line_and_gauss_follow_it(cli, tmp_path):
     cli("simulate", *MAGNESIUM, "--atmosphere", "FAL-F", "--field", 20, "--out", "mg.csv")
     assert ctr_sbi.read_slit("mg.csv").line == Line.named("mg-ii-k", "FAL-F")
@@ -96,6 +97,7 @@ def test_an_unknown_line_in_a_file_is_not_passed_over(tmp_path):
     assert "'Sr I'" in ctr_sbi.read_slit(tmp_path / "slit.csv").warnings[0]
 
 
+@pytest.mark.usefixtures("rough_tables")
 def test_all_atmospheres_give_five_results_and_one_picture(cli, tmp_path):
     cli("simulate", "--sigma", 0.08, "--out", "s.csv")
     outcome = cli("infer", "s.csv", "--atmosphere", "all", "--out", "out")

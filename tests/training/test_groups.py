@@ -27,6 +27,8 @@ DOMAIN = Domain((32, 64), (0.02, 0.1), (0, 1), (0, 4), (0.5, 1.5), (0, 4), (2, 5
 SMALL = ("+experiment=real_slit", "report=none", "logger=none", "domain.pixels=[32,48]")
 # The optimizer's time goes with the size of the network, however small the batch.
 NARROW = (*SMALL, "network.width=32", "network.summary=64", "network.components=4")
+# The other core runs tests too.
+NARROW += ("simulate_ahead=false",)
 
 
 class Telltale:

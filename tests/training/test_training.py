@@ -103,6 +103,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_good_state(t
     )
 
 
+@pytest.mark.usefixtures("rough_tables")
 def test_a_curve_of_ones_own_travels_in_the_checkpoint(train, cli, tmp_path):
     falc = Curve.falc()
     rows = "\n".join(f"{mu},{1.2 * q}" for mu, q in zip(falc.mu, falc.q, strict=True))

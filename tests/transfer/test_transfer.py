@@ -111,6 +111,7 @@ def test_unusable_atmospheres_are_refused(tmp_path, fault, message):
         read_atmosphere(write_atmosphere(tmp_path / "a", **fault))
 
 
+@pytest.mark.usefixtures("rough_tables")
 def test_a_curve_of_ones_own_changes_the_simulator_and_the_likelihood(exact):
     falc = Curve.falc()
     curve = ctr_sbi.read_curve({"mu": falc.mu, "Q/I": 0.7 * falc.q / 100})
