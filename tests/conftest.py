@@ -8,7 +8,6 @@ from hypothesis import settings
 
 import ctr_sbi
 from ctr_sbi.cli import main
-from ctr_sbi.diagnostics import report
 from ctr_sbi.training.process import tune_process
 from helpers import SLITS
 
@@ -84,9 +83,9 @@ def brief_set_up(monkeypatch):
 @pytest.fixture
 def few_slits(monkeypatch):
     """For reports that must find only gross faults, or show what they write."""
-    monkeypatch.setitem(report._SLITS, "cheap", (200, 200))
-    monkeypatch.setitem(report._SLITS, "costly", (200, 200))
-    monkeypatch.setattr(report, "_COMPARED", (30, 30))
+    slits = {"cheap": (200, 200), "costly": (200, 200)}
+    monkeypatch.setattr("ctr_sbi.diagnostics.report._SLITS", slits)
+    monkeypatch.setattr("ctr_sbi.diagnostics.report._COMPARED", (30, 30))
 
 
 @pytest.fixture
@@ -99,3 +98,9 @@ def rough_tables(monkeypatch):
         return replace(nodes, tilt_cells=nodes.tilt_cells // 4, points=nodes.points // 2)
 
     monkeypatch.setattr(ctr_sbi.ExactLikelihood, "nodes_for", rough)
+
+
+@pytest.fixture
+def no_layout(monkeypatch):
+    """Figures are drawn and saved, but their panels not spaced, which takes half of their time."""
+    monkeypatch.setattr("ctr_sbi.results.plots.style._lay_out", lambda x: x.set_layout_engine(None))

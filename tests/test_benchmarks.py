@@ -1,6 +1,7 @@
 """The manual's measured tables are the stored ones, and the commands that make them still run."""
 
 import pytest
+import torch
 from click.testing import CliRunner
 
 import ctr_sbi
@@ -19,7 +20,17 @@ def test_the_manual_shows_every_table_as_it_was_measured():
 
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.usefixtures("brief_set_up")
-def test_a_short_run_has_the_form_of_the_stored_table_of_the_shipped_weights(name, tmp_path):
+def test_a_short_run_has_the_form_of_the_stored_table_of_the_shipped_weights(
+    name, tmp_path, monkeypatch, cli
+):
+    def in_this_process(_, *arguments):
+        with torch.enable_grad():
+            assert cli(*arguments).status == 0
+        return 1.0, 1.0
+
+    # A process takes seconds to start. The table of waits starts real ones.
+    for module in ("memory", "training", "speed"):
+        monkeypatch.setattr(f"benchmarks.{module}.process", in_this_process)
     short, stored = results.measure(TABLES[name], Run(tmp_path, short=True)), results.stored(name)
     assert short["header"] == stored["header"]
     assert {len(row) for row in short["rows"] + stored["rows"]} == {len(stored["header"])}

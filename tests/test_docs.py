@@ -18,6 +18,8 @@ import pytest
 import ctr_sbi
 from helpers import ROOT
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")

@@ -10,6 +10,8 @@ import pytest
 import ctr_sbi
 from helpers import DATA, SLITS, run_python, width
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 SLIT = SLITS / "paper_n200.csv"
 
 

@@ -22,6 +22,8 @@ from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from helpers import seeded, simulate
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 SHORT_SLITS = Domain((5, 100), (0.04, 0.2), (0, 1))
 
 
@@ -69,7 +71,8 @@ def failed_checks(record):
     ],
     ids=["narrow", "wide", "shifted", "prior"],
 )
-def test_spoiled_posteriors_fail(spoil, checks):
+def test_spoiled_posteriors_fail(spoil, checks, monkeypatch):
+    monkeypatch.setattr("ctr_sbi.diagnostics.report._COMPARED", (50, 50))
     record = ctr_sbi.diagnose(spoiled(spoil), quick=True).record
     assert record["passed"] is False
     assert checks <= failed_checks(record)

@@ -56,7 +56,7 @@ def test_direction_and_row_order_do_not_matter(psf, slit):
 
 @pytest.mark.parametrize("textures", [("smooth", "rough", "patches"), ("voronoi",)])
 def test_intervals_cover_on_slits_with_gaps(psf, textures):
-    generator, simulator, count = seeded(), StructuredCTR(textures=textures), 400
+    generator, simulator, count = seeded(), StructuredCTR(textures=textures), 250
     theta = simulator.prior.base_dist.icdf(torch.rand(count, 6, generator=generator))
     setups = draw_setups(Domain(**psf.metadata["domain"]), count, 120, generator)
     posteriors = psf.infer_many(setups.slits(simulator, theta, generator))

@@ -17,6 +17,8 @@ from ctr_sbi.estimators.maps.cuts import MapCuts
 from ctr_sbi.simulators import CTR, Line
 from helpers import SLITS, changed, seeded, share_tolerance, simulate, width
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 SCALE = 0.5
 LYMAN = Line.named("ly-alpha")
 

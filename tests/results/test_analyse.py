@@ -19,6 +19,8 @@ from ctr_sbi.results.view import view_of
 from ctr_sbi.simulators import Curve, RealisticCTR
 from helpers import DATA, SLITS, approx, seeded, simulate
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 HOSTILE = "<img src=x onerror=alert(1)> $\\x & 100%_"
 CUBE = ("simulate", "--spectra", "--line", "mg-ii-k", "--field", 60, "--pixels", 120)
 

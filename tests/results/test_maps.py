@@ -19,6 +19,8 @@ from ctr_sbi.readers.columns import regions
 from ctr_sbi.readers.columns.regions import named_regions, region_masks
 from helpers import approx, observed
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 SUN = ("simulate", "--line", "mg-ii-k", "--field", 60, "--pixels", 96)
 
 

@@ -15,6 +15,8 @@ from ctr_sbi.results import wording
 from ctr_sbi.results.paper_files import PaperFiles
 from helpers import approx, observed, simulate
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 MODEL = """
 import torch
 

@@ -9,6 +9,8 @@ from ctr_sbi import InputError
 from ctr_sbi.simulators import CTR, Curve, Line, field_to_b, hanle_polarization
 from helpers import SLITS, approx, simulate, width
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 # With this much noise the coarse table serves, which is quick to build.
 MAGNESIUM = ("--line", "mg-ii-k", "--sigma", 0.15, "--pixels", 400)
 

@@ -21,6 +21,8 @@ from ctr_sbi.results.record import result_record
 from ctr_sbi.simulators import CTR, Curve, RealisticCTR, StructuredCTR, hanle_polarization
 from helpers import B_50, SLITS, approx, seeded, simulate
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 SLIT = SLITS / "paper_n10.csv"
 
 

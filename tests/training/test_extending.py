@@ -12,6 +12,8 @@ from ctr_sbi.observing.domain import Domain
 from ctr_sbi.simulators import CTR
 from helpers import B_50, ROOT, SLITS, simulate
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 SIMULATOR = """
 import torch
 from ctr_sbi.simulators import Line, Parameter, Traits

@@ -23,6 +23,8 @@ from ctr_sbi.training.batches.regions import labelled_regions
 from ctr_sbi.training.batches.stream import Batches
 from helpers import DATA, ROOT, SLITS, approx, observed, seeded, share_tolerance, width
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 DOMAIN = Domain((32, 64), (0.02, 0.1), (0, 1), (0, 4), (0.5, 1.5), (0, 4), (2, 50))
 SMALL = ("+experiment=real_slit", "report=none", "logger=none", "domain.pixels=[32,48]")
 # The optimizer's time goes with the size of the network, however small the batch.

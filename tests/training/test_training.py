@@ -10,6 +10,8 @@ from ctr_sbi.estimators.neural.checkpoint import read_checkpoint
 from ctr_sbi.simulators import Curve
 from helpers import ROOT, SLITS, run_python, seeded
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 TINY = ("steps=30", "batch_pixels=256", "save_every=10", "report=none")
 SCRIPT = ROOT / "scripts" / "train.py"
 

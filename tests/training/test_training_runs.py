@@ -16,6 +16,8 @@ from ctr_sbi.diagnostics import report
 from ctr_sbi.simulators import Curve
 from helpers import ROOT
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 SMOKE = ("train", "+experiment=smoke", "batch_pixels=256", "report=none")
 
 
