@@ -102,7 +102,9 @@ class Training(lightning.LightningModule):
     @property
     def _is_logged(self) -> bool:
         """Lightning spends milliseconds on each value, even on the steps that it then drops."""
-        return (self.global_step + 1) % self.trainer.log_every_n_steps == 0  # type: ignore[attr-defined]
+        # 0 turns the loggers off, but the progress bar still shows the loss.
+        every = self.trainer.log_every_n_steps or 1  # type: ignore[attr-defined]
+        return (self.global_step + 1) % every == 0
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = SOAP(

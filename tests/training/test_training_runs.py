@@ -115,3 +115,7 @@ def test_the_learning_curve_is_logged_and_reported_and_teaches_nothing(cli, tmp_
     assert len(list(tmp_path.rglob("events.out.tfevents*"))) == 1
     assert "Learning curve" in (tmp_path / "watched" / "report.html").read_text()
     assert (tmp_path / "watched" / "validation.png").exists()
+
+
+def test_a_training_that_logs_no_step_still_finishes(cli):
+    assert cli(*SMOKE, "steps=2", "+trainer.log_every_n_steps=0").status == 0
