@@ -28,8 +28,7 @@ def rows(run: Run) -> Iterator[list]:
         defaults, own = (yaml.safe_load(file.read_text("utf-8")) for file in files)
         lengths = {key: (defaults | own)[key] or 0 for key in ("steps", "polish_steps")}
         # The difference leaves out what a run spends on its start.
-        costs = [_cost(name, lengths, n / shorter) for n in run.cases((1, 2))]
-        (short, _), (long, megabytes) = costs[0], costs[-1]
+        (short, _), (long, megabytes) = (_cost(name, lengths, n / shorter) for n in (1, 2))
         minutes = (long - short) * shorter / 60
         yield [f"`{name}`", f"{lengths['steps']:,}", f"{minutes:.0f}", f"{megabytes / 1e3:.1f} GB"]
 
