@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctr_sbi.observing.slit import Slit, columns_of, like
+from ctr_sbi.observing.slit import LOBES, NOISES, Slit, columns_of, like
 
-_NOISES, _SIGNALS = ("sigma", "b_los_sigma"), ("q", "u", "b_los")
 # Pixels whose B_LOS is this many times noisier than the quietest of their bin count by their noise.
 _FAR_NOISIER = 3.0
 
@@ -48,7 +47,7 @@ class Part:
         counts, light = np.bincount(number), columns.get("intensity", np.ones(len(slit)))
         kept, binned = 2 * counts >= min(size, counts.max()), {}
         for name, values in columns.items():
-            weight = light if name in (*_NOISES, *_SIGNALS) else np.ones(len(slit))
+            weight = light if name in (*NOISES, *LOBES, "q", "u") else np.ones(len(slit))
             if name.startswith("b_los") and slit.b_los_sigma is not None:
                 quietest = np.full(len(counts), np.inf)
                 np.minimum.at(quietest, number, noise := slit.b_los_sigma.numpy())
@@ -56,7 +55,7 @@ class Part:
             terms = weight / np.bincount(number, weight)[number] * values
             binned[name] = (
                 np.bincount(number, terms**2) ** 0.5
-                if name in _NOISES
+                if name in NOISES
                 else np.bincount(number, terms)
             )
         middles = size * np.arange(len(counts)) + (size - 1) / 2

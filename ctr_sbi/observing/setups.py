@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.observing.domain import MOST_MISSING, Domain, Range
-from ctr_sbi.observing.slit import Slit, from_columns
+from ctr_sbi.observing.slit import LOBES, Slit, from_columns
 from ctr_sbi.simulators import Line, Simulator
 from ctr_sbi.simulators.draws import log_uniform, uniform
 from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
@@ -54,8 +54,9 @@ class Setups:
         theta, mu, sigma = (each.clone() for each in (theta, self.mu, self.sigma))
         copies = {name: x.clone() if torch.is_tensor(x) else x for name, x in given.items()}
         found = as_channels(simulator.simulate(theta, mu, sigma, generator, **copies))
-        if "b_los" in found and "b_los_sigma" in given:
-            found.setdefault("b_los_sigma", given["b_los_sigma"])
+        for name in LOBES:
+            if name in found and f"{name}_sigma" in given:
+                found.setdefault(f"{name}_sigma", given[f"{name}_sigma"])
         return found
 
     def simulate(

@@ -17,22 +17,35 @@ from ctr_sbi.support.findings import reworded
 from ctr_sbi.support.notebook import Shown
 from ctr_sbi.support.times import iso_time, mean_time
 
-_COLUMNS = ("mu", "q", "u", "sigma")
+LINEAR = ("q", "u", "sigma")
+_COLUMNS = ("mu", *LINEAR)
+# What a slit of V alone holds in their place. Nothing reads it.
+_UNMEASURED = {"q": 0.0, "u": 0.0, "sigma": 0.1}
 ON_THE_SKY = ("solar_x", "solar_y")
 _PLACES = ("position", *ON_THE_SKY)
 # The channels that every slit may have, with their units.
-BUILT_IN = {"intensity": None, "b_los": "G", "b_los_sigma": "G"}
+BUILT_IN = {
+    "intensity": None,
+    "b_los": "G",
+    "b_los_sigma": "G",
+    "b_los_outer": "G",
+    "b_los_outer_sigma": "G",
+}
+# B_LOS from the inner and from the outer lobes of Stokes V. Each has a noise, NAME_sigma.
+LOBES = ("b_los", "b_los_outer")
+NOISES = ("sigma", *(f"{name}_sigma" for name in LOBES))
 
 
 class Slit(SentByValue, Shown):
     """Line-centre polarization along a slit, held as float64 tensors of one length.
 
     Arguments may be arrays, tensors or astropy Quantities. Plain numbers are in percent (q, u,
-    sigma), arcsec (position, psf_fwhm) and gauss (b_los, b_los_sigma).
+    sigma), arcsec (position, psf_fwhm) and gauss (b_los, b_los_outer and their noises).
 
     Args:
         mu: Cosine of the heliocentric angle of each pixel.
-        q: Q/I, positive parallel to the nearest limb.
+        q: Q/I, positive parallel to the nearest limb. A slit with b_los may lack q, u and sigma;
+            its `v_alone` is then true, and they hold placeholders.
         u: U/I.
         sigma: Standard deviation of the noise in q and in u; one number, or one a pixel.
         position: Place along the slit. Only correlated models need it.
@@ -43,7 +56,7 @@ class Slit(SentByValue, Shown):
         notes: How the source was read.
         warnings: What in the reading deserves a look. Posteriors repeat them.
         intensity: Of the line's core, in any unit.
-        b_los: The longitudinal field from Stokes V, positive towards the observer.
+        b_los: The longitudinal field from the inner lobes of V, positive towards the observer.
         b_los_sigma: Its noise; one number, or one a pixel. The two go together.
         channels: Any further values, one a pixel, by the names that a simulator gives them.
         q_stated: The source stated the direction of positive Q, so it was not assumed.
@@ -51,6 +64,8 @@ class Slit(SentByValue, Shown):
         solar_x: Helioprojective x of each pixel, in arcsec. Maps and tables use it.
         solar_y: The same for y. The two go together.
         time: Of the observation in UTC: ISO text, a datetime or an astropy Time.
+        b_los_outer: The longitudinal field from the outer lobes, which form lower. It needs b_los.
+        b_los_outer_sigma: Its noise. The two go together.
 
     >>> len(Slit(mu=[0.3, 0.5], q=[-0.2, 0.1], u=[0.05, 0.0], sigma=0.05))
     2
@@ -59,9 +74,9 @@ class Slit(SentByValue, Shown):
     def __init__(
         self,
         mu: Any,
-        q: Any,
-        u: Any,
-        sigma: Any,
+        q: Any = None,
+        u: Any = None,
+        sigma: Any = None,
         position: Any = None,
         *,
         psf_fwhm: Any = None,
@@ -79,17 +94,20 @@ class Slit(SentByValue, Shown):
         solar_x: Any = None,
         solar_y: Any = None,
         time: Any = None,
+        b_los_outer: Any = None,
+        b_los_outer_sigma: Any = None,
     ) -> None:
-        columns = {
-            "mu": _numbers("mu", mu, ""),
-            "q": _numbers("q", q, "%"),
-            "u": _numbers("u", u, "%"),
-            "sigma": _numbers("sigma", sigma, "%"),
-        }
-        columns |= _channel_columns(
-            dict(zip(BUILT_IN, (intensity, b_los, b_los_sigma), strict=True)), channels or {}
-        )
-        for name in ("sigma", "b_los_sigma"):
+        columns = {"mu": _numbers("mu", mu, "")}
+        self.v_alone = q is None and u is None and b_los is not None
+        for name, values in zip(LINEAR, (q, u, sigma), strict=True):
+            if self.v_alone:
+                values = np.full(columns["mu"].shape, _UNMEASURED[name])
+            elif values is None:
+                raise InputError(f"A slit needs {name}: give q, u and sigma, or b_los alone.")
+            columns[name] = _numbers(name, values, "%")
+        built_in = (intensity, b_los, b_los_sigma, b_los_outer, b_los_outer_sigma)
+        columns |= _channel_columns(dict(zip(BUILT_IN, built_in, strict=True)), channels or {})
+        for name in NOISES:
             if name in columns and columns[name].ndim == 0:
                 columns[name] = np.full(columns["mu"].shape, columns[name])
         if (solar_x is None) != (solar_y is None):
@@ -109,7 +127,8 @@ class Slit(SentByValue, Shown):
         self.position, self.solar_x, self.solar_y = map(tensors.get, _PLACES)
         self.time = None if time is None else iso_time(time)
         self.intensity, self.b_los = tensors.get("intensity"), tensors.get("b_los")
-        self.b_los_sigma = tensors.get("b_los_sigma")
+        self.b_los_sigma, self.b_los_outer = tensors.get("b_los_sigma"), tensors.get("b_los_outer")
+        self.b_los_outer_sigma = tensors.get("b_los_outer_sigma")
         self.channels = {name: tensors[name] for name in channels or {}}
         self.q_stated, self.reduction = q_stated, reduction or Reduced()
         self.psf_fwhm = None if psf_fwhm is None else psf_width(psf_fwhm)
@@ -123,6 +142,7 @@ class Slit(SentByValue, Shown):
             dict.fromkeys((*BUILT_IN, *ON_THE_SKY, "time")),
             channels={},
             q_stated=False,
+            v_alone=False,
             reduction=Reduced(),
         )
         super().__setstate__(state)
@@ -147,7 +167,8 @@ class Slit(SentByValue, Shown):
         return slit
 
     def shown(self) -> tuple[str, list[list[str]], list[str]]:
-        rows = [["line", str(self.line)], ["median sigma", f"{self.sigma.median():.2g} %"]]
+        noise = "no Q and U" if self.v_alone else f"{self.sigma.median():.2g} %"
+        rows = [["line", str(self.line)], ["median sigma", noise]]
         return repr(self), rows + [["note", text] for text in self.notes], list(self.warnings)
 
     def __repr__(self) -> str:
@@ -163,7 +184,8 @@ def channels_of(slit: Slit) -> dict[str, Tensor]:
 def columns_of(slit: Slit) -> dict[str, Tensor]:
     placed = {} if slit.position is None else {"position": slit.position}
     on_the_sky = {} if slit.solar_x is None else {name: getattr(slit, name) for name in ON_THE_SKY}
-    return placed | {x: getattr(slit, x) for x in _COLUMNS} | channels_of(slit) | on_the_sky
+    measured = {x: getattr(slit, x) for x in _COLUMNS if not (slit.v_alone and x in LINEAR)}
+    return placed | measured | channels_of(slit) | on_the_sky
 
 
 def from_columns(columns: Mapping[str, Any], **facts: Any) -> Slit:
@@ -191,8 +213,10 @@ def like(slit: Slit, columns: Mapping[str, Any] | None = None, **changes: Any) -
 
 
 def without(slit: Slit, *channels: str) -> Slit:
+    channels = (*channels, *LOBES) if "b_los" in channels else channels
     names = {*channels, *(f"{name}_sigma" for name in channels if name in BUILT_IN)}
-    return like(slit, {name: x for name, x in columns_of(slit).items() if name not in names})
+    kept = {name: x for name, x in columns_of(slit).items() if name not in names}
+    return like(slit, kept)
 
 
 def turned(slit: Slit) -> Slit:
@@ -246,8 +270,15 @@ def psf_width(value: Any) -> float:
 
 
 def _channel_columns(built_in: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    if (built_in["b_los"] is None) != (built_in["b_los_sigma"] is None):
-        raise InputError("b_los and b_los_sigma go together. Give both in gauss, or neither.")
+    for name in LOBES:
+        if (built_in[name] is None) != (built_in[f"{name}_sigma"] is None):
+            raise InputError(
+                f"{name} and {name}_sigma go together. Give both in gauss, or neither."
+            )
+    if built_in["b_los"] is None and built_in["b_los_outer"] is not None:
+        raise InputError(
+            "b_los_outer needs b_los, from the inner lobes. Give that too, or neither."
+        )
     for name in own:
         taken = name in (*_COLUMNS, *_PLACES, *BUILT_IN)
         if taken or not (isinstance(name, str) and name.isidentifier()):
@@ -307,6 +338,7 @@ def _check_values(columns: dict[str, np.ndarray], rows: np.ndarray) -> None:
     for name, fix in (
         ("intensity", "Leave such pixels out."),
         ("b_los_sigma", "Give it in gauss."),
+        ("b_los_outer_sigma", "Give it in gauss."),
     ):
         if name in columns:
             refuse(columns[name] <= 0, name, "is not positive", fix)

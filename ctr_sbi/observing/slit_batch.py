@@ -24,6 +24,7 @@ class SlitBatch:
         psf_fwhm: (S,) in arcsec.
         pixel_scale: (S,) in arcsec.
         line: (S,), the number of each slit's line.
+        zeeman_alone: (S,), true for a slit whose q and u are not to be read.
     """
 
     values: dict[str, Tensor]
@@ -32,6 +33,7 @@ class SlitBatch:
     psf_fwhm: Tensor
     pixel_scale: Tensor
     line: Tensor
+    zeeman_alone: Tensor | None = None
 
     def slit(self, number: int, lines: Sequence[Line]) -> Slit:
         kept = self.present[number]
@@ -63,7 +65,11 @@ def as_batch(slits: Sequence[Slit], lines: Sequence[int], device: torch.device) 
     instruments = [[each.psf_fwhm, each.pixel_scale] for each in lattices]
     psf_fwhm, pixel_scale = values["mu"].new_tensor(instruments).T
     line = torch.tensor(lines, device=device)
-    return SlitBatch(values, has, values["sigma"] > 0, psf_fwhm, pixel_scale, line)
+    alone = torch.tensor([slit.v_alone for slit in slits], device=device)
+    present = values["sigma"] > 0
+    return SlitBatch(
+        values, has, present, psf_fwhm, pixel_scale, line, alone if alone.any() else None
+    )
 
 
 def concatenated(batches: Sequence[SlitBatch]) -> SlitBatch:
