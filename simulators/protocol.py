@@ -16,8 +16,15 @@ from ctr_sbi.simulators.physics.scores import ScoredFacets
 
 Simulated = tuple[Tensor, Tensor] | Mapping[str, Tensor]
 """The pair (q, u), or "q", "u" and further channels by name. Each is (S, N)."""
+GEOMETRIES = ("patchy", "ordered", "tangled")
 # Keywords that a subclass's own methods may never have heard of.
-_NEEDS_OWN_CODE = ("b_los_sigma", "raster_step")
+_NEEDS_OWN_CODE = ("b_los_sigma", "raster_step", "b_los_outer_sigma", "geometry")
+# Keywords that hold only if these methods name them, whatever the traits say.
+_NAMED_BY = {
+    "field_profile": ("simulate", "sun"),
+    "geometry": ("simulate", "sun"),
+    "b_los_outer_sigma": ("simulate", "observe"),
+}
 
 
 @runtime_checkable
@@ -68,6 +75,8 @@ class TwoStage(Protocol):
         If its traits list raster_step it gets `offset` (S,): arcsec from the first slit of the
         group, and infinite for a slit that lies elsewhere on the Sun. If they list field_profile
         it gets that, and its result needs `strength` (S, N): the field under each pixel over B_H.
+        If they list geometry, its result needs `geometry` (S,), a number in GEOMETRIES, and the
+        `inclination` (S,) of an ordered field in degrees.
         """
 
     def observe(
@@ -139,6 +148,9 @@ class Traits:
             they lie so many arcsec apart, or for None anywhere. b_los_sigma (S, N) is the noise
             of b_los; a call without it may return the pair (q, u) alone. field_profile (S, N) is a
             factor on the mean field; with `TwoStage` it lets a network learn regions.
+            b_los_outer_sigma is the noise of the channel b_los_outer, which only a call with it
+            returns. geometry is "any", or for each slit patchy, ordered or tangled; with
+            `TwoStage` it lets a network learn the field for each, and from V alone.
         mu: The range of mu that it can simulate.
         symmetric_in_u: u and -u are equally likely, which speeds up learning.
         exact_likelihood: Its pixels are those of the plain CTR model in its line, so
@@ -151,8 +163,8 @@ class Traits:
         curve: A checkpoint keeps this curve, and rebuilds the simulator with `curve=`.
         revision: A number to raise when its distribution changes, so that older checkpoints
             warn. They also warn by themselves when its simulated slits change.
-        channels: What it returns beside q and u. A network takes intensity and b_los (in gauss)
-            where a slit has them, and needs every other one.
+        channels: What it returns beside q and u. A network takes intensity, b_los and
+            b_los_outer (in gauss) where a slit has them, and needs every other one.
         observed_parameters: Declares `TwoStage`, and names the parameters that `sun` ignores.
 
     >>> Traits({"b": Parameter(is_field=True)}, lines=(Line.named("mg-ii-k"),)).independent_pixels
@@ -204,11 +216,7 @@ def traits_of(simulator: object) -> Traits:
             traits = replace(traits, channels=(), instrument=plain)
         if number:
             traits = replace(traits, curve=None, revision=None)
-    methods = (getattr(simulator, name, None) for name in ("simulate", "sun"))
-    if "field_profile" in traits.instrument and not all(
-        _takes_profile(getattr(x, "__func__", x)) for x in methods if x
-    ):
-        traits = replace(traits, instrument=[x for x in traits.instrument if x != "field_profile"])
+    traits = _without_unknown_keywords(traits, simulator)
     if traits.observed_parameters is not None:
         # The two stages stand for `simulate` only if they were written with it or after it.
         newest = next(each for each in holders if "simulate" in each or "observe" in each)
@@ -217,9 +225,26 @@ def traits_of(simulator: object) -> Traits:
     return traits
 
 
+def _without_unknown_keywords(traits: Traits, simulator: object) -> Traits:
+    def is_known(keyword: str) -> bool:
+        methods = (getattr(simulator, name, None) for name in _NAMED_BY.get(keyword, ()))
+        return all(keyword in _keywords(getattr(x, "__func__", x)) for x in methods if x)
+
+    unknown = {keyword for keyword in traits.instrument if not is_known(keyword)}
+    if "b_los_outer_sigma" in unknown or not {"b_los", "b_los_outer"} <= set(traits.channels):
+        unknown |= {"b_los_outer", "b_los_outer_sigma"} & {*traits.channels, *traits.instrument}
+    if not unknown:
+        return traits
+    instrument, channels = (
+        tuple(name for name in names if name not in unknown)
+        for names in (traits.instrument, traits.channels)
+    )
+    return replace(traits, instrument=instrument, channels=channels)
+
+
 @functools.lru_cache(64)
-def _takes_profile(function: Callable) -> bool:
-    return "field_profile" in inspect.signature(function).parameters
+def _keywords(function: Callable) -> frozenset[str]:
+    return frozenset(inspect.signature(function).parameters)
 
 
 def as_channels(simulated: Simulated) -> dict[str, Tensor]:

@@ -15,6 +15,7 @@ from torch import Tensor
 from ctr_sbi.estimators.interface import first_line
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.setups import Setups, distinct_lines
+from ctr_sbi.observing.slit import LOBES, NOISES
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.simulators import Simulator
 
@@ -62,7 +63,7 @@ def _simulated(simulator: Simulator, box: Box, domain: Domain, count: int, seed:
     theta = (box.low + torch.from_numpy(_unit(count, len(box))) * (box.high - box.low)).float()
     low, high = domain.mu
     mu = (low + (high - low) * torch.linspace(0.1, 0.9, _PIXELS)).expand(count, -1)
-    instrument: dict[str, Any] = {"b_los_sigma": torch.full_like(mu, 2)}
+    instrument: dict[str, Any] = {f"{name}_sigma": torch.full_like(mu, 2) for name in LOBES}
     if domain.psf_fwhm and domain.pixel_scale:
         psf_fwhm = min(sum(domain.psf_fwhm) / 2, max(domain.psf_fwhm[0], 3))
         instrument |= {"psf_fwhm": psf_fwhm, "pixel_scale": sum(domain.pixel_scale) / 2}
@@ -70,7 +71,7 @@ def _simulated(simulator: Simulator, box: Box, domain: Domain, count: int, seed:
     generator = torch.Generator().manual_seed(seed)
     for line in [*distinct_lines(simulator)] or (first_line(simulator),):
         channels = setups.in_line(line).channels(simulator, theta, generator)
-        found += [values for name, values in sorted(channels.items()) if name != "b_los_sigma"]
+        found += [values for name, values in sorted(channels.items()) if name not in NOISES]
     return torch.stack(found).double().nan_to_num().asinh()
 
 

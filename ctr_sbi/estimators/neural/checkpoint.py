@@ -19,7 +19,7 @@ from ctr_sbi.support.atomic import replacing
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SUFFIX = ".safetensors"
 _HEADER_KEY = "ctr_sbi"
 

@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.posterior.parameters.quadrature import Integral, integrate
 from ctr_sbi.support.findings import CAUTION, Finding
+
+if TYPE_CHECKING:
+    from ctr_sbi.posterior.densities.by_geometry import Geometries
 
 SUMMARY_DRAWS = 20_000
 _BINS = 200
@@ -45,6 +49,10 @@ class Density(ABC):
     @abstractmethod
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, D)."""
+
+    def geometries(self) -> "Geometries | None":
+        """Its parts, if its network tells the geometries of the field apart."""
+        return None
 
     def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """The edges of some cells along one parameter, and the probability in each."""

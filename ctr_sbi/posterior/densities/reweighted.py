@@ -3,12 +3,15 @@
 The draws are weighted by the ratio of the priors, which is importance sampling.
 """
 
+import contextlib
+import functools
 import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ctr_sbi.posterior.densities.by_geometry import Geometries, GivenGeometry
 from ctr_sbi.posterior.densities.density import Density, smoothed_plane
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.support.errors import InputError
@@ -48,6 +51,23 @@ class ReweightedDensity(Density):
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self._draws[torch.multinomial(self._weights, count, True, generator=generator)]
+
+    def geometries(self) -> Geometries | None:
+        return self._geometries
+
+    @functools.cached_property
+    def _geometries(self) -> Geometries | None:
+        """A geometry that this prior rules out is left out. The inclination stays as it was."""
+        if (trained := self._trained.geometries()) is None:
+            return None
+        weighed = {}
+        for name, (probability, density) in trained.each.items():
+            with contextlib.suppress(InputError):
+                own = ReweightedDensity(density, self._prior)
+                weighed[name] = (probability * math.exp(own._log_mean), own)
+        total = sum(weight for weight, _ in weighed.values())
+        each = {name: GivenGeometry(x / total, own) for name, (x, own) in weighed.items()}
+        return trained._replace(each=each)
 
     def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         mass, edges = np.histogram(self._draws[:, axis].double(), _BINS, weights=self._weights)

@@ -37,7 +37,7 @@ def describe_channels(
     brightness = _log_intensity(batch) if "intensity" in scales else 0 * present
     pattern = 0 * present
     for name, scale in scales.items():
-        if name not in batch.has:
+        if name not in batch.has or name == "b_los_outer":
             continue
         kept, noise = batch.present & batch.has[name][:, None], _NOMINAL_NOISE + 0 * present
         if name == "intensity":
@@ -47,6 +47,8 @@ def describe_channels(
             noise = (batch.values["b_los_sigma"] / critical_field[:, None]).where(kept, 1)
             # The signs of U and of V are conventions that files often get wrong, so neither counts.
             together = (values * polarization[0, 1]).sum(1, keepdim=True)
+            if batch.zeeman_alone is not None:
+                together = values.sum(1, keepdim=True).where(batch.zeeman_alone[:, None], together)
             values = values * torch.where(together < 0, -1, 1)
         else:
             assert scale is not None

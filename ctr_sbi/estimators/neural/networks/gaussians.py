@@ -4,11 +4,13 @@ No draw can leave the prior, and the marginal of the first parameters is known i
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ctr_sbi.posterior.densities.by_geometry import Geometries
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.box import Box
 
@@ -32,10 +34,13 @@ class GaussianMixture:
         # Row by row, how each parameter follows the standardized ones before it.
         self.slopes = (0.3 * output[..., 1 + 2 * size :]).split(list(range(size)), -1)
 
-    def log_probs(self, theta: Tensor, most: int | None = None) -> Tensor:
+    def log_probs(
+        self, theta: Tensor, most: int | None = None, among: Tensor | None = None
+    ) -> Tensor:
         """(..., D) -> (..., D): the log density of the first parameter, the first two, and so on.
 
         It is a density in the unit cube, not in theta. `most` stops after so many parameters.
+        With `among` (..., K), it is the joint density of theta and of one of those components.
         """
         normal = torch.special.ndtri(self.box.to_unit(theta).clamp(_EDGE, 1 - _EDGE))
         offset, standard = normal[..., None, :] - self.mean, list[Tensor]()
@@ -45,7 +50,8 @@ class GaussianMixture:
                 rest = rest - slope * before
             standard.append(rest * (-self.log_scale[..., axis]).exp())
         terms = (-0.5 * torch.stack(standard, -1).square() - self.log_scale[..., :most]).cumsum(-1)
-        mixed = (terms + self.log_weights[..., None]).logsumexp(-2)
+        weights = self.log_weights if among is None else self.log_weights.where(among, -torch.inf)
+        mixed = (terms + weights[..., None]).logsumexp(-2)
         return mixed + 0.5 * normal[..., :most].square().cumsum(-1)
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -66,24 +72,31 @@ class GaussianMixture:
         return below.view(*place.shape[:-3], *place.shape[-2:]).diff().clamp_min_(0) / 2
 
 
-def mixture_densities(outputs: Tensor, box: Box) -> list[Density]:
+def mixture_densities(outputs: Tensor, box: Box) -> list["MixtureDensity"]:
     """A density for each of S outputs. Their marginals are computed together."""
     unit = torch.linspace(0, 1, _CELLS + 1)
     edges = box.from_unit(unit.double()[:, None].expand(-1, len(box))).T.contiguous().numpy()
     masses = GaussianMixture(outputs, box).marginals(unit).double().numpy()
     return [
-        _MixtureDensity(output.clone(), box, edges, mass.copy())
+        MixtureDensity(output.clone(), box, edges, mass.copy())
         for output, mass in zip(outputs, masses, strict=True)
     ]
 
 
-class _MixtureDensity(Density):
+class MixtureDensity(Density):
+    """`parts` gives its geometries when they are first asked for."""
+
+    parts: Callable[[], Geometries] | None = None
+
     def __init__(self, output: Tensor, box: Box, edges: np.ndarray, mass: np.ndarray) -> None:
         self._output, self._box, self._edges, self._mass = output, box, edges, mass
 
     @functools.cached_property
     def _mixture(self) -> GaussianMixture:
         return GaussianMixture(self._output, self._box)
+
+    def geometries(self) -> Geometries | None:
+        return self.parts() if self.parts else None
 
     def log_prob(self, theta: Tensor) -> Tensor:
         inside = self._box.clamp(theta).to(self._output)
@@ -107,3 +120,7 @@ class _MixtureDensity(Density):
         for rows in (cells, cells.T, cells[::-1], cells.T[::-1]):
             rows[:_RIM] = rows[:_RIM].mean(0).clip(max=rows[_RIM])
         return cells / cells.sum(), self._edges[0], self._edges[1]
+
+
+# The name in pickles of earlier releases.
+_MixtureDensity = MixtureDensity

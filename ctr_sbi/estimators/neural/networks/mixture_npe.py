@@ -6,6 +6,7 @@ their structure and offsets, so the network learns how much less they tell than 
 posteriors claims.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +22,7 @@ from ctr_sbi.estimators.neural.networks.gaussians import (
     mixture_densities,
     numbers_a_component,
 )
+from ctr_sbi.estimators.neural.networks.geometry_head import GeometryHead, split_by_geometry
 from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.estimators.neural.networks.overlap import Overlap, Pairs, correlate
 from ctr_sbi.estimators.neural.networks.reading import (
@@ -35,14 +37,14 @@ from ctr_sbi.estimators.neural.networks.slit_summary import SlitSummary
 from ctr_sbi.estimators.neural.networks.standardize import Moments, measure
 from ctr_sbi.observing.campaigns import OPTIONAL_CHANNELS, draw_length, simulate_groups
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.slit import Slit
+from ctr_sbi.observing.slit import NOISES, Slit
 from ctr_sbi.observing.slit_batch import SlitBatch, as_batch
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.box import Box, prior_box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import CRITICAL_FIELD, Simulator, Traits
 from ctr_sbi.simulators.physics.line import line_strength
-from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.simulators.protocol import GEOMETRIES, traits_of
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import InputError
 
@@ -73,6 +75,7 @@ class GroupBatch(NamedTuple):
         regions: With their truths, for a network that learns them.
         reversed: (G,), 1 for an observation whose Q and U have the wrong sign.
         regions_only: Its Suns have the prior of places, not of the whole. Only regions learn.
+        geometry: (G,), the number of each observation's, and the `inclination` (G,) of its field.
     """
 
     slits: Described
@@ -84,6 +87,8 @@ class GroupBatch(NamedTuple):
     regions: tuple[Regions, RegionLabels] | None = None
     reversed: Tensor | None = None
     regions_only: bool = False
+    geometry: Tensor | None = None
+    inclination: Tensor | None = None
 
 
 class MixtureNPE(Network):
@@ -99,11 +104,13 @@ class MixtureNPE(Network):
         regions: It also gives the field of parts of an observation.
         sign: It also gives the evidence that the sign of Q is reversed.
         blocks: Further residual blocks in its head.
+        geometries: It tells patchy, ordered and tangled fields apart, and takes V alone.
     """
 
     has_likelihood, correlated, batched, takes_lines = False, True, True, True
     precondition_every = 30
     strengths: Tensor
+    stated: int | None = None
 
     def __init__(
         self,
@@ -122,6 +129,7 @@ class MixtureNPE(Network):
         regions: bool = False,
         sign: bool = False,
         blocks: int | None = None,
+        geometries: bool = False,
     ) -> None:
         super().__init__(box, mirror=mirror)
         self.lines, self._scales, self.most_slits = list(lines), channels or {}, most_slits or 8
@@ -138,8 +146,11 @@ class MixtureNPE(Network):
         self.overlap = Overlap(summary) if (most_slits or 1) > 1 else None
         self.blocks = nn.ModuleList(layers.residual(summary) for _ in range(blocks or 0))
         inputs = self.standardize.size("pixels", *self.standardize.of_channels["pixels"])
-        self.regions = RegionHead(inputs, self.summary.widths, summary) if regions else None
+        self.regions = (
+            RegionHead(inputs, self.summary.widths, summary, geometries) if regions else None
+        )
         self.sign = layers.silent(nn.Linear(summary, 1)) if sign else None
+        self.geometries = GeometryHead(summary, len(box), components) if geometries else None
         self.register_buffer("strengths", torch.tensor(list(lines.values())))
         for layer in self.modules():
             if isinstance(layer, nn.Linear) and layer is not self.output:
@@ -149,6 +160,8 @@ class MixtureNPE(Network):
             self.regions.output.weight.detach().mul_(0.2)
             self.polish_rate = _REGION_POLISH_RATE
         self.output.bias.detach().view(components, -1)[:, 1 : 1 + len(box)].normal_(0, 0.7)
+        if self.geometries:
+            self.geometries.start_as(self.output)
 
     @classmethod
     def settings_for(cls, simulator: Simulator, domain: Domain) -> dict[str, Any]:
@@ -163,15 +176,22 @@ class MixtureNPE(Network):
         batches = _sample_batches(simulator, domain)
         scales = _channel_scales(traits, domain, batches)
         reading = _reading(lines, fields, None, scales, traits.symmetric_in_u, True)
-        return {
+        two_stages = traits.observed_parameters is not None
+        geometries = "geometry" in traits.instrument and two_stages
+        return ({"geometries": True} if geometries else {}) | {
             "lines": lines,
             "critical_fields": fields,
             "channels": scales,
             "moments": measure(named_features(batch, reading)[0] for batch in batches),
             "sign": any(each.negative_if_q_reversed for each in traits.parameters.values()),
-            "regions": "field_profile" in traits.instrument
-            and traits.observed_parameters is not None,
+            "regions": "field_profile" in traits.instrument and two_stages,
         }
+
+    def stating(self, geometry: str) -> "MixtureNPE":
+        """With the same weights, for a field of this geometry."""
+        other = copy.copy(self)
+        other.stated = GEOMETRIES.index(geometry) if geometry in GEOMETRIES else None
+        return other
 
     def density(self, slit: Slit) -> Density:
         return self.joint_density([slit])
@@ -182,10 +202,10 @@ class MixtureNPE(Network):
         parts = ([slits[n] for n in part.tolist()] for part in order.split(_SLITS_A_PASS))
         summaries = torch.cat([self.summary(self._read(x))[0] for x in parts])[order.argsort()]
         state = self._state(summaries, torch.eye(len(slits)).to(summaries), None)
-        return self._densities(state)
+        return self._densities(state, [slit.v_alone for slit in slits])
 
     def joint_density(self, slits: Sequence[Slit]) -> Density:
-        return self._densities(self._as_one(slits)[2])[0]
+        return self._densities(self._as_one(slits)[2], [slits[0].v_alone])[0]
 
     def region_fields(
         self, slits: Sequence[Slit], masks: Tensor, parts: Tensor
@@ -197,9 +217,12 @@ class MixtureNPE(Network):
         assert self.regions is not None
         within = torch.zeros(len(parts), dtype=torch.long, device=self.device)
         regions = Regions(masks.to(self.device), parts.to(self.device), within)
+        if self.stated is not None:
+            told = torch.eye(len(GEOMETRIES), device=self.device)[within + self.stated]
+            regions = regions._replace(stated=told)
         hidden = self.regions(*self._as_one(slits), torch.ones_like(regions.parts[:1]), regions)
         densities = mixture_densities(self.regions.mixtures(hidden).cpu(), FIELD)
-        return densities, functools.partial(self.regions.compare, hidden)
+        return list(densities), functools.partial(self.regions.compare, hidden)
 
     def describe(self, batch: SlitBatch) -> Described:
         return self.standardize(*named_features(batch, self._reading))
@@ -222,8 +245,11 @@ class MixtureNPE(Network):
         return loss + _REGION_WEIGHT * self.regions.loss(hidden, labels)
 
     def _loss_of_whole(self, state: Tensor, batch: GroupBatch) -> Tensor:
-        logs = GaussianMixture(self._mixtures(state), self.box).log_probs(batch.theta)
+        own = self.geometries and self.geometries.components_of(batch.geometry)
+        logs = GaussianMixture(self._mixtures(state), self.box).log_probs(batch.theta, among=own)
         errors = -logs[:, batch.of_interest - 1].lerp(logs[:, -1], _NUISANCE_WEIGHT)
+        if self.geometries:
+            errors = errors + self.geometries.errors(state, batch.geometry, batch.inclination)
         if self.sign is not None and batch.reversed is not None:
             logit = self.sign(state)[:, 0] + math.log(REVERSED_SHARE / (1 - REVERSED_SHARE))
             mistakes = nn.functional.softplus(logit) - logit * batch.reversed
@@ -258,15 +284,27 @@ class MixtureNPE(Network):
             state = state + block(state)
         return state
 
-    def _densities(self, state: Tensor) -> list[Density]:
-        densities = mixture_densities(self._mixtures(state).cpu(), self.box)
+    def _densities(self, state: Tensor, v_alone: Sequence[bool]) -> list[Density]:
+        mixtures, head = self._mixtures(state).cpu(), self.geometries
+        owner = head.owner.cpu() if head else None
+        own = slice(None) if self.stated is None else owner == self.stated
+        densities = mixture_densities(mixtures[:, own], self.box)
+        if head:
+            inclinations = head.inclinations(state).cpu()
+            for density, mixture, angle in zip(densities, mixtures, inclinations, strict=True):
+                numbers = (mixture.clone(), owner, angle.clone(), self.box)
+                density.parts = functools.partial(split_by_geometry, *numbers)
         if self.sign is not None:
-            for density, evidence in zip(densities, self.sign(state)[:, 0].tolist(), strict=True):
-                density.sign_evidence = evidence
-        return densities
+            evidences = self.sign(state)[:, 0].tolist()
+            for density, evidence, alone in zip(densities, evidences, v_alone, strict=True):
+                density.sign_evidence = None if alone else evidence
+        return list(densities)
 
     def _mixtures(self, state: Tensor) -> Tensor:
-        return self.output(state).unflatten(-1, (-1, numbers_a_component(len(self.box))))
+        outputs = self.output(state)
+        if self.geometries:
+            outputs = self.geometries(state, outputs)
+        return outputs.unflatten(-1, (-1, numbers_a_component(len(self.box))))
 
 
 def _reading(
@@ -296,7 +334,7 @@ def _channel_scales(traits: Traits, domain: Domain, batches: Sequence[SlitBatch]
     if "b_los_sigma" in traits.instrument and not domain.b_los_sigma:
         return {}
     scales: dict[str, Sequence[float] | None] = {}
-    for name in (name for name in traits.channels if name != "b_los_sigma"):
+    for name in (name for name in traits.channels if name not in NOISES):
         values = torch.cat([batch.values[name].flatten() for batch in batches])
         own = name not in OPTIONAL_CHANNELS
         scales[name] = [float(values.mean()), float(values.std()) or 1.0] if own else None

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from ctr_sbi.estimators.neural.networks.channel_features import Scales, describe_channels
+from ctr_sbi.estimators.neural.networks.outer_lobes import OUTER_LOBES, describe_outer_lobes
 from ctr_sbi.estimators.neural.networks.polarization_features import describe_polarization
 from ctr_sbi.estimators.neural.networks.standardize import Features, Moments, Standardize
 from ctr_sbi.observing.slit_batch import SlitBatch
 
 # Slits are padded to a multiple of this, which the summary halves four times.
 _PADDED_TO = 16
+# For V alone, Q and U are zero with this noise, over the line's strength: far above any real one.
+_UNMEASURED = 1.0
 
 
 class Described(NamedTuple):
@@ -25,6 +28,7 @@ class Described(NamedTuple):
         context: (S, K), the instrument and the line.
         present: (S, N).
         patterns: (S, 3, N), the structure of middle size in q, u and B_LOS.
+        outer_lobes: (S, L), B_LOS of V's outer lobes against that of its inner ones.
     """
 
     features: Tensor
@@ -33,6 +37,7 @@ class Described(NamedTuple):
     context: Tensor
     present: Tensor
     patterns: Tensor
+    outer_lobes: Tensor
 
 
 class Reading(NamedTuple):
@@ -60,6 +65,9 @@ def named_features(batch: SlitBatch, reading: Reading) -> tuple[dict[str, Featur
     mu, present = batch.values["mu"], batch.present
     strength, critical_field, code = (each.to(mu)[batch.line] for each in reading[:3])
     q, u, sigma = (batch.values[name] / strength[:, None] for name in ("q", "u", "sigma"))
+    if batch.zeeman_alone is not None:
+        read = ~batch.zeeman_alone[:, None]
+        q, u, sigma = q.where(read, 0), u.where(read, 0), sigma.where(read, _UNMEASURED)
     if reading.mirror:
         # The sign of U is then fixed by its sum.
         u = u * torch.where(u.clamp(-5, 5).where(present, 0).sum(1, keepdim=True) < 0, -1, 1)
@@ -84,6 +92,8 @@ def named_features(batch: SlitBatch, reading: Reading) -> tuple[dict[str, Featur
         "log_elements": (count / (1 + blur)).log(),
     }
     sets = {"pixels": pixels, "statistics": statistics, "setting": Features(setting, count > 0)}
+    if "b_los_outer" in reading.scales and "b_los_outer" in batch.has:
+        sets[OUTER_LOBES] = describe_outer_lobes(batch, critical_field)
     patterns = torch.cat([(means[1] - means[5]) * present, field[None]]).movedim(0, 1)
     return sets | channels, patterns
 
@@ -94,8 +104,10 @@ class Standardizer(nn.ModuleDict):
     def __init__(self, moments: Mapping[str, Moments], channels: Scales) -> None:
         super().__init__({kind: Standardize(each) for kind, each in moments.items()})
         self.of_channels = {
-            x: [f"{name} {x}" for name in channels] for x in ("pixels", "statistics")
+            x: [f"{name} {x}" for name in channels if name != "b_los_outer"]
+            for x in ("pixels", "statistics")
         }
+        self.of_outer_lobes = [OUTER_LOBES] * ("b_los_outer" in channels)
 
     def size(self, *kinds: str) -> int:
         return sum(len(self[kind].get_buffer("mean")) for kind in kinds)
@@ -119,4 +131,5 @@ class Standardizer(nn.ModuleDict):
             joined(["setting"], slits),
             nn.functional.pad(present, (0, padding)),
             patterns,
+            joined(self.of_outer_lobes, slits),
         )

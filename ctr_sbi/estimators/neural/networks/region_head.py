@@ -19,6 +19,7 @@ from ctr_sbi.estimators.neural.networks.gaussians import GaussianMixture, number
 from ctr_sbi.estimators.neural.networks.reading import Described
 from ctr_sbi.estimators.neural.networks.scales import running_means
 from ctr_sbi.posterior.parameters.box import Box
+from ctr_sbi.simulators.protocol import GEOMETRIES
 
 FIELD = Box({"b": (0.0, 1.0)})
 # One region's field counts as clearly stronger above this ratio.
@@ -34,11 +35,13 @@ class Regions(NamedTuple):
         masks: (S, M, N).
         parts: (P, S), 1 for the slits of each set.
         within: (P,), the number of the observation that each set is a part of.
+        stated: (P, geometries), 1 for the geometry that is stated, if any is.
     """
 
     masks: Tensor
     parts: Tensor
     within: Tensor
+    stated: Tensor | None = None
 
 
 class RegionLabels(NamedTuple):
@@ -57,7 +60,7 @@ class RegionLabels(NamedTuple):
 
 
 class RegionHead(nn.Module):
-    def __init__(self, features: int, widths: Sequence[int], size: int) -> None:
+    def __init__(self, features: int, widths: Sequence[int], size: int, geometries: bool) -> None:
         super().__init__()
         # The mean of exp(linear) can be any power of B_LOS, under any weight of the noise.
         self.powers = nn.Linear(features, _POWERS)
@@ -68,6 +71,9 @@ class RegionHead(nn.Module):
         self.output = nn.Linear(_WIDTH, _COMPONENTS * numbers_a_component(1))
         self.sides = nn.Linear(_WIDTH, 2 * _PAIR_WIDTH)
         self.comparison = layers.perceptron(_PAIR_WIDTH, _PAIR_WIDTH, 1, 2)
+        # A gain and a shift for each geometry that may be stated.
+        told = nn.Linear(len(GEOMETRIES), 2 * _WIDTH, bias=False) if geometries else None
+        self.geometry = told and layers.silent(told)
 
     def forward(
         self,
@@ -78,7 +84,7 @@ class RegionHead(nn.Module):
         regions: Regions,
     ) -> Tensor:
         """(P M, width), for observations with this `state` (G, size) and `members` (G, S)."""
-        (summaries, maps), (masks, parts, within) = summary, regions
+        (summaries, maps), (masks, parts, within, stated) = summary, regions
         masks = functional.pad(masks.float(), (0, slits.present.shape[1] - masks.shape[2]))
         counts, pooled, weight = masks.sum(2, keepdim=True), [masks @ slits.features], masks
         for hidden in maps[:_STAGES]:
@@ -99,7 +105,11 @@ class RegionHead(nn.Module):
         spanned = (parts @ (counts[..., 0] > 0).float())[..., None].clamp_min(1)
         sizes = [count.log() / 2 - 2, 2 * count.rsqrt(), (count / whole_count).log(), spanned.log()]
         described = self.pooled(torch.cat([logs, 2 * contrast, 3 * compactness - 2, *sizes], 2))
-        first = functional.silu(0.5 * (learnt + described + self.whole(state)[within, None]))
+        first = 0.5 * (learnt + described + self.whole(state)[within, None])
+        if self.geometry is not None and stated is not None:
+            gain, shift = self.geometry(stated)[:, None].chunk(2, -1)
+            first = torch.addcmul(shift, first, 1 + gain)
+        first = functional.silu(first)
         return (first + self.hidden(first)).flatten(0, 1)
 
     def mixtures(self, hidden: Tensor) -> Tensor:

@@ -32,6 +32,7 @@ class SlitSummary(nn.Module):
         inputs = _POOLED * _STAGES + read.size("statistics") + context
         self.head = layers.hidden_layers(inputs, size, 2)
         self.channels = _ChannelWeights(read, first, size) if read.of_channels["pixels"] else None
+        self.outer_lobes = _outer_lobe_weights(read, size) if read.of_outer_lobes else None
 
     def forward(self, slits: Described) -> tuple[Tensor, list[Tensor]]:
         weights, weight = self.pairs.weight, slits.present[..., None]
@@ -56,16 +57,28 @@ class SlitSummary(nn.Module):
         if not self.channels:
             return self.head[1:](hidden), maps
         own = self.channels.own(torch.cat([slits.channel_statistics, slits.context], 1))
+        if self.outer_lobes:
+            own = own + self.outer_lobes(torch.cat([slits.outer_lobes, own], 1))
         summary = self.head[1:](hidden + self.channels.into_head(own))
         return summary + self.channels.output(
             self.channels.both(torch.cat([summary, own], 1))
         ), maps
 
 
+def _channel_width(size: int) -> int:
+    return 4 * size // 5
+
+
+def _outer_lobe_weights(read: Standardizer, size: int) -> nn.Sequential:
+    width = _channel_width(size)
+    hidden = layers.hidden_layers(read.size(*read.of_outer_lobes) + width, width, 1)
+    return nn.Sequential(*hidden, layers.silent(nn.Linear(width, width)))
+
+
 class _ChannelWeights(nn.Module):
     def __init__(self, read: Standardizer, first: int, size: int) -> None:
         super().__init__()
-        inputs, width = 4 * read.size(*read.of_channels["pixels"]), 4 * size // 5
+        inputs, width = 4 * read.size(*read.of_channels["pixels"]), _channel_width(size)
         self.pairs = layers.silent(nn.Linear(inputs, first, bias=False))
         self.own = layers.hidden_layers(
             read.size("setting", *read.of_channels["statistics"]), width, 2
