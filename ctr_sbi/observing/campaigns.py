@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.setups import Setups, chords, mu_ends, present_pixels, slit_sigma
+from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.observing.slit_batch import SlitBatch
 from ctr_sbi.observing.variation import Variation, draw_variation
 from ctr_sbi.simulators import Simulator, Traits
@@ -47,7 +48,9 @@ _CYCLES = 0.15
 # The shares of groups with neither I nor V, with I alone and with V alone; and of single slits
 # that lack what their group has.
 _NEITHER, _ONLY_I, _ONLY_V, _LACKING = 0.3, 0.06, 0.1, 0.03
-OPTIONAL_CHANNELS = ("intensity", "b_los")
+# The share of those with V that have its outer lobes, and their noise over that of the inner ones.
+_OUTER_LOBES, _OUTER_NOISE = 0.55, (0.4, 5.0)
+OPTIONAL_CHANNELS = ("intensity", *LOBES)
 
 
 class Pointings(NamedTuple):
@@ -186,7 +189,8 @@ def draw_field_variation(
     """For a simulator whose field can vary."""
     if "field_profile" not in traits.instrument:
         return None
-    return draw_variation(first, pointings.offset / pointings.pixel_scale, weight, generator)
+    aside, spots = pointings.offset / pointings.pixel_scale, "geometry" in traits.instrument
+    return draw_variation(first, aside, weight, generator, spots=spots)
 
 
 def _uneven_noise(spread: float, slits: int, pixels: int, generator: torch.Generator) -> Tensor:
@@ -226,6 +230,11 @@ def draw_exposures(
     with_v = kept[0] & (kind > _NEITHER + _ONLY_I)
     with_i = kept[1] & (kind > _NEITHER) & (kind < 1 - _ONLY_V)
     has = {"intensity": with_i, "b_los": with_v, "b_los_sigma": with_v}
+    if noise and "b_los_outer_sigma" in traits.instrument:
+        group = Draws(generator, first)
+        noise["b_los_outer_sigma"] = noise["b_los_sigma"] * group.log_uniform(_OUTER_NOISE)[:, None]
+        with_outer = with_v & group.chance(_OUTER_LOBES)
+        has |= {"b_los_outer": with_outer, "b_los_outer_sigma": with_outer}
     return Exposures(sigma, present, noise, line, has)
 
 
@@ -236,6 +245,7 @@ def simulate_groups(
     domain: Domain,
     pixels: int,
     generator: torch.Generator,
+    geometry: str = "any",
 ) -> tuple[Tensor, SlitBatch]:
     """Groups of `size` slits by one call of `simulate`, so with one instrument, line and step.
 
@@ -255,6 +265,7 @@ def simulate_groups(
         "pixel_scale": float(pointings.pixel_scale[0]),
         "line": traits.lines[int(exposures.line[0])] if traits.lines else None,
         "group": size,
+        "geometry": geometry,
         "raster_step": step if step < math.inf else None,
     }
     variation = draw_field_variation(traits, first, pointings, exposures.present.float(), generator)

@@ -26,6 +26,9 @@ _VISIBLE, _BRIGHTNESS_SCATTER = 0.4, 0.5
 # For `with_flat_prior`: the shares of groups with no pattern, a network, a smooth one, and steps.
 _FLAT_PRIOR_KINDS, _FLAT_PRIOR_DRIFTING = (0.2, 0.35, 0.1, 0.35), 0.3
 _B_MARGIN = 1e-4
+# The share of groups with a plage or a spot; the share of the slit that it covers; its field over
+# that of the quiet Sun; and its ln I, from a dark umbra to a bright plage.
+_SPOTTED, _SPOT_LENGTH, _SPOT_FIELD, _SPOT_LIGHT = 0.07, (0.02, 0.4), (4.0, 400.0), (-1.6, 1.2)
 
 
 class Variation(NamedTuple):
@@ -76,7 +79,7 @@ class Variation(NamedTuple):
 
 
 def draw_variation(
-    first: Tensor, aside: Tensor, weight: Tensor, generator: torch.Generator
+    first: Tensor, aside: Tensor, weight: Tensor, generator: torch.Generator, *, spots: bool = False
 ) -> Variation:
     """`aside` (S,) is in pixels from the group's first slit, and infinite for an unrelated place.
 
@@ -109,11 +112,27 @@ def draw_variation(
         .sum(0)
         .exp()
     )
-    members = (first[:, None] == first).to(weight)
-    mean = members @ (profile * weight).sum(1) / (members @ weight.sum(1))
     contrast = group.chance(_VISIBLE) * group.normal(_BRIGHTNESS_SCATTER)
     brightness = (contrast[:, None] * (above * group.log_uniform((2, 30))[:, None]).sigmoid()).exp()
-    return Variation(profile / mean[:, None], brightness, above > 0, cell, pattern, steps)
+    network = above > 0
+    if spots:
+        spotted, shape = group.chance(_SPOTTED)[:, None], _spot(x, aside, group)
+        profile = profile * (1 + spotted * shape * group.log_uniform(_SPOT_FIELD)[:, None])
+        light = group.chance(0.8) * group.uniform(_SPOT_LIGHT)
+        brightness = brightness * (spotted * shape * light[:, None]).exp()
+        network = (shape > 0.2).where(spotted, network)
+    members = (first[:, None] == first).to(weight)
+    mean = members @ (profile * weight).sum(1) / (members @ weight.sum(1))
+    return Variation(profile / mean[:, None], brightness, network, cell, pattern, steps)
+
+
+def _spot(x: Tensor, aside: Tensor, group: Draws) -> Tensor:
+    """(S, N): 1 in the middle of a round spot, from a soft to a sharp edge, and 0 far from it."""
+    radius = len(x) * group.log_uniform(_SPOT_LENGTH)[:, None] / 2
+    distance = torch.hypot(
+        x - len(x) * group.uniform()[:, None], aside.nan_to_num(posinf=0)[:, None]
+    )
+    return (-((distance / radius).clamp_max(9) ** group.log_uniform((2, 20))[:, None])).exp()
 
 
 def draw_masks(variation: Variation, batch: SlitBatch, group: Draws) -> Tensor:

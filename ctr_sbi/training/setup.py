@@ -14,6 +14,7 @@ from ctr_sbi.estimators.neural.networks.kinds import build_network, network_clas
 from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.setups import distinct_lines, draw_setups
+from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.readers.columns.curves import read_curve
 from ctr_sbi.simulators import Simulator
@@ -133,7 +134,7 @@ def _try_simulator(simulator: Simulator, domain: Domain) -> None:
             prior_box(simulator).sample(3, generator),
             draw_setups(domain, 3, 5, generator),
         )
-        setups.instrument["b_los_sigma"] = torch.full((3, 5), 10.0)
+        setups.instrument.update({f"{name}_sigma": torch.full((3, 5), 10.0) for name in LOBES})
         return setups.in_line(next(iter(traits.lines), None)).channels(simulator, theta, generator)
 
     name = type(simulator).__name__
@@ -141,7 +142,7 @@ def _try_simulator(simulator: Simulator, domain: Domain) -> None:
         found = run()
     except Exception as error:
         raise InputError(f"{name}.simulate failed on a trial of 3 slits: {error!r}") from None
-    wanted = {"q", "u", *traits.channels, *(["b_los_sigma"] if "b_los" in traits.channels else [])}
+    wanted = {"q", "u", *traits.channels, *(f"{x}_sigma" for x in LOBES if x in traits.channels)}
     if odd := sorted(wanted ^ found.keys()):
         raise InputError(
             f"{name}.simulate must return q, u and just the channels that its traits list, and "

@@ -11,6 +11,9 @@ from ctr_sbi.estimators.neural.networks.released_moments import released_moments
 from ctr_sbi.simulators.physics.line import LINES, Line
 from ctr_sbi.support.errors import InputError
 
+# Not every simulator has a use for these parts.
+_OPTIONAL = ("regions.", "sign.", "geometries.", "summary.outer_lobes.")
+
 
 class Start:
     def __init__(self, checkpoint: str) -> None:
@@ -24,7 +27,9 @@ class Start:
             return {}
         known = list(self.settings["lines"])
         channels = {**(self.settings.get("channels") or {}), **settings["channels"]}
-        moments = self.settings.get("moments") or released_moments(len(known), channels)
+        moments = self.settings.get("moments") or released_moments(
+            len(known), channels.keys() - {"b_los_outer"}
+        )
         codes = self.settings.get("line_codes") or torch.eye(len(known)).tolist()
         return {
             "moments": {**settings["moments"], **moments},
@@ -36,8 +41,7 @@ class Start:
         own, buffers = network.state_dict(), dict(network.named_buffers())
         learnt = {name: values for name, values in self.weights.items() if name not in buffers}
         for name, values in learnt.items():
-            # Not every simulator has a use for these heads.
-            if name not in own and name.startswith(("regions.", "sign.")):
+            if name not in own and name.startswith(_OPTIONAL):
                 continue
             if name not in own or own[name].shape != values.shape:
                 raise InputError(

@@ -14,7 +14,7 @@ from ctr_sbi.observing.campaigns import Pointings
 from ctr_sbi.observing.slit_batch import SlitBatch, concatenated
 from ctr_sbi.observing.variation import Variation, draw_masks
 from ctr_sbi.simulators.draws import Draws, uniform
-from ctr_sbi.simulators.protocol import TwoStage, as_channels, traits_of
+from ctr_sbi.simulators.protocol import GEOMETRIES, TwoStage, as_channels, traits_of
 from ctr_sbi.training.batches.regions import labelled_regions
 
 # Each simulated Sun is observed this often, in other lines and atmospheres, some steps apart.
@@ -29,6 +29,9 @@ _GROUPED_SLIT_WEIGHT = 0.4
 _PARTS = 5
 # Without two stages, single slits come from so many calls, each with its own instrument.
 _SINGLE_CALLS = 3
+# The share of the groups with V whose Q and U are withheld, and of all regions that are told the
+# geometry of their field.
+_ZEEMAN_ALONE, _STATED = 0.18, 0.4
 
 
 class _Campaign(NamedTuple):
@@ -51,6 +54,10 @@ class GroupBatches:
         theta, first, slits = (self._observed if two_stages else _simulated)(network, step)
         members, weights = _observations(first, step.generator)
         flipped = Draws(step.generator, first).chance(REVERSED_SHARE if network.sign else 0)
+        if network.geometries and "b_los" in slits.has:
+            all_have_v = (first[:, None] == first).float() @ (~slits.has["b_los"]).float() == 0
+            alone = all_have_v & Draws(step.generator, first).chance(_ZEEMAN_ALONE)
+            slits, flipped = replace(slits, zeeman_alone=alone), flipped & ~alone
         turned = {x: slits.values[x].where(~flipped[:, None], -slits.values[x]) for x in "qu"}
         described = network.describe(replace(slits, values=slits.values | turned))
         pairs = network.pairs(described, (first[:, None] == first).triu(1).nonzero().T)
@@ -60,6 +67,11 @@ class GroupBatches:
             described, pairs, members, truth, weights, max(wanted, default=len(names))
         )
         batch = batch._replace(reversed=flipped[members.argmax(1)].float())
+        if network.geometries:
+            sun, leader = self._campaign(network, step).sun, members.argmax(1)
+            batch = batch._replace(
+                geometry=sun.geometry[leader], inclination=sun.inclination[leader]
+            )
         if two_stages and self._campaign(network, step).variation:
             return self._with_regions(batch, slits, network, step)
         return batch
@@ -78,6 +90,10 @@ class GroupBatches:
         masks = draw_masks(variation, slits, Draws(step.generator, first))
         fields = torch.stack([law, sun.strength])
         regions, labels = labelled_regions(masks, fields, first, step.generator)
+        if batch.geometry is not None:
+            told = uniform(step.generator, len(batch.geometry), 1) < _STATED
+            stated = told * torch.eye(len(GEOMETRIES), device=told.device)[batch.geometry]
+            regions = regions._replace(stated=stated[regions.within])
         assert batch.reversed is not None
         sound = (1 - batch.reversed)[regions.within].repeat_interleave(masks.shape[1])
         labels = labels._replace(weights=labels.weights * sound)
