@@ -18,9 +18,11 @@ _SIGMA_SCATTER, _FIELD_SIGMA_SCATTER = 0.05, 0.08
 _PHOTON_NOISE = 0.3
 # How often the slits of a group have the same offsets and stray light.
 _SAME_INSTRUMENT = 0.7
-# The error of B_LOS in ln of its scale, which includes the other height at which V forms, and
-# the error of its zero level in gauss.
-_FIELD_SCALE_SCATTER, _FIELD_OFFSET_SCATTER = 0.17, 3.0
+# The error of B_LOS in ln of its scale. Without a lower layer it also stands for the other height
+# at which V forms.
+_FIELD_SCALE_SCATTER, _WITHOUT_LOWER_LAYER = 0.15, 0.17
+# The error of its zero level in gauss.
+FIELD_OFFSET_SCATTER = 3.0
 # The share of slits whose intensity has a pattern that tells nothing of the facets, the largest
 # scatter of that pattern in ln I, and its sizes in pixels.
 _PATTERNED, _MOST_PATTERN, _PATTERN_PIXELS, _PATTERN_WAVES = 0.4, 0.5, (1.0, 200.0), 10
@@ -36,8 +38,9 @@ def detect(
     b_los_sigma: Tensor | None,
     first: Tensor,
     generator: torch.Generator,
+    b_los_outer_sigma: Tensor | None = None,
 ) -> dict[str, Tensor]:
-    """q and u, and with b_los_sigma also intensity and b_los; each (S, N).
+    """q and u; with b_los_sigma also intensity and b_los; with the other b_los_outer. All (S, N).
 
     `stokes` is Q and U (2, S, N) in the Sun's own light, and `critical_field` (S,) in gauss.
     """
@@ -56,14 +59,19 @@ def detect(
     q, u = (measured(each, _OFFSET_SCATTER, sigma) for each in stokes)
     if b_los_sigma is None:
         return {"q": q, "u": u}
-    gauss = critical_field * group.normal(_FIELD_SCALE_SCATTER).exp()
-    b_los_sigma = b_los_sigma * instrument.normal(_FIELD_SIGMA_SCATTER).exp()[:, None]
-    return {
+    scatter = _WITHOUT_LOWER_LAYER if sun.outer_field is None else _FIELD_SCALE_SCATTER
+    gauss = (critical_field * group.normal(scatter).exp())[:, None]
+    misstated = instrument.normal(_FIELD_SIGMA_SCATTER).exp()[:, None]
+    found = {
         "q": q,
         "u": u,
         "intensity": intensity * _unrelated_brightness(sun.mu, group).exp(),
-        "b_los": measured(gauss[:, None] * sun.field, _FIELD_OFFSET_SCATTER, b_los_sigma),
+        "b_los": measured(gauss * sun.field, FIELD_OFFSET_SCATTER, b_los_sigma * misstated),
     }
+    if b_los_outer_sigma is not None and sun.outer_field is not None:
+        noise = b_los_outer_sigma * misstated
+        found["b_los_outer"] = measured(gauss * sun.outer_field, FIELD_OFFSET_SCATTER, noise)
+    return found
 
 
 def _photon_noise(intensity: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The law of the magnetic field, which nobody knows: each Sun draws its own.
+"""The law of the patchy magnetic field, which nobody knows: each Sun draws its own.
 
 The paper's law is isotropic with Rayleigh strengths (Stepan et al. 2018, equation A4, whose
 footnote suggests log-normal ones). Under every law here b gives the mean strength over the area.
@@ -41,8 +41,10 @@ class Population(NamedTuple):
     log_lean: Range
 
 
+_WIDE = Population(0.24, 0.28, (0.25, 1.6), (-3.0, 2.2))
 POPULATIONS = {
-    "wide": Population(0.24, 0.28, (0.25, 1.6), (-3.0, 2.2)),
+    "all": _WIDE,
+    "wide": _WIDE,
     "narrow": Population(0.3, 0.25, (0.25, 1.35), (-2.2, 2.2)),
 }
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.simulators.draws import Draws, normal, uniform
+from ctr_sbi.simulators.physics.hanle import unit_vector
 from ctr_sbi.simulators.physics.optics import Size
 
 STEPS_A_PIXEL, ROWS = 4, 8
@@ -145,26 +146,47 @@ def gaussian_fields(structure: Structure, along: Tensor, across: Tensor, number:
             ):
                 total[row].add_(values, alpha=size)
     steps = along.shape[1]
-    strip = _even_strip(math.ceil(steps / STEPS_A_PIXEL / _EVEN_SETS) + 1, along.device)[number]
-    starts = (STEPS_A_PIXEL * (structure.even_start * _EVEN_SETS).long()).tolist()
+    strip = _even_strip(_repeats(steps), along.device)[number]
+    starts = _starts(structure.even_start)
     for field, size, start in zip(total, structure.even_amplitude.tolist(), starts, strict=True):
         if size:
             field.add_(strip[..., start : start + steps], alpha=size)
     return total
 
 
+def tangles(even_start: Tensor, steps: int) -> Tensor:
+    """(S, 4, ROWS, T): unit vectors that fill the sphere evenly within each pixel, and a further
+    number that so fills (0, 1)."""
+    strip = _tangle_strip(_repeats(steps), even_start.device)
+    return torch.stack([strip[..., start : start + steps] for start in _starts(even_start)])
+
+
+def _repeats(steps: int) -> int:
+    return math.ceil(steps / STEPS_A_PIXEL / _EVEN_SETS) + 1
+
+
+def _starts(even_start: Tensor) -> list[int]:
+    return (STEPS_A_PIXEL * (even_start * _EVEN_SETS).long()).tolist()
+
+
 @functools.lru_cache(2)
-def _even_strip(repeats: int, device: torch.device) -> Tensor:
-    """(3, FIELDS, ROWS, T) normal numbers that fill their law evenly within each pixel.
+def _tangle_strip(repeats: int, device: torch.device) -> Tensor:
+    height, turn, share = torch.special.ndtr(_even_strip(repeats, device, structures=4)[3])
+    return torch.stack([*unit_vector(2 * height - 1, 2 * math.pi * turn), share])
+
+
+@functools.lru_cache(4)
+def _even_strip(repeats: int, device: torch.device, structures: int = 3) -> Tensor:
+    """(structures, FIELDS, ROWS, T) normal numbers that fill their law evenly within each pixel.
 
     A pixel's mean over them is close to the mean over very many facets, which is how structure
     far below the lattice looks.
     """
-    engine = torch.quasirandom.SobolEngine(3 * FIELDS, scramble=True, seed=0)
+    engine = torch.quasirandom.SobolEngine(structures * FIELDS, scramble=True, seed=0)
     numbers = engine.draw(_EVEN_SETS * STEPS_A_PIXEL * ROWS, dtype=torch.float64)
     gaussian = torch.special.ndtri(numbers.clamp(1e-7, 1 - 1e-7)).float()
     order = torch.randperm(_EVEN_SETS, generator=torch.Generator().manual_seed(0))
-    sets = gaussian.view(_EVEN_SETS, -1)[order].view(-1, ROWS, 3, FIELDS)
+    sets = gaussian.view(_EVEN_SETS, -1)[order].view(-1, ROWS, structures, FIELDS)
     return sets.permute(2, 3, 1, 0).repeat(1, 1, 1, repeats).to(device)
 
 

@@ -27,7 +27,7 @@ from ctr_sbi.simulators.physics.optics import (
     in_arcsec,
     resolution_area,
 )
-from ctr_sbi.simulators.protocol import Parameter, Simulated, Traits
+from ctr_sbi.simulators.protocol import GEOMETRIES, Parameter, Simulated, Traits
 from ctr_sbi.simulators.realistic.atmospheres import Atmospheres
 from ctr_sbi.simulators.realistic.detector import detect
 from ctr_sbi.simulators.realistic.field_laws import POPULATIONS
@@ -96,15 +96,24 @@ def _checked_profile(profile: Tensor, mu: Tensor) -> Tensor:
     return profile.expand_as(mu)
 
 
+def _geometry_numbers(geometry: str | Sequence[str], like: Tensor) -> Tensor:
+    names = [geometry] * len(like) if isinstance(geometry, str) else list(geometry)
+    if len(names) != len(like) or not set(names) <= set(GEOMETRIES):
+        raise ValueError(
+            f"geometry must be any, one of {', '.join(GEOMETRIES)}, or one of those for each slit."
+        )
+    return like.new_tensor([GEOMETRIES.index(name) for name in names])
+
+
 class RealisticCTR:
     """Noisy slits through a Sun with structure on every scale, in any shipped line.
 
     theta holds a, b, log_length (log10 of the size of the corrugation in arcsec) and amplitude
     (a factor on the anisotropy). Each slit draws the rest by itself: the kind of structure, the
-    law and the scale of the field, foreshortening, intensity contrast, the atmosphere, light
-    from the side, stray light, offsets, and small errors of the noise, of the PSF and of the scale
-    of B_LOS. The surface's tilts keep the law of `CTR`, and b gives the mean strength of the
-    field over the area.
+    geometry, the law and the scale of the field, a lower layer that only V sees, foreshortening,
+    intensity contrast, the atmosphere, light from the side, stray light, offsets, and small errors
+    of the noise, of the PSF and of the scale of B_LOS. The surface's tilts keep the law of `CTR`,
+    and b gives the mean strength of the field over the area, where the core forms.
 
     Args:
         line: One line, to model only that. By default all three shipped ones.
@@ -112,7 +121,8 @@ class RealisticCTR:
         a_range: This and the other ranges are the flat prior for training.
         side_light: Most Suns are three-dimensional: their facets are lit by their neighbours, and
             count by their projected area. Without it all are lit and seen as the paper's are.
-        field_laws: "narrow" has fewer vertical and intermittent fields than "wide".
+        field_laws: "all" has patchy, ordered and tangled fields, and a lower layer. "wide" has
+            patchy ones alone, and "narrow" fewer vertical and intermittent ones among those.
 
     >>> theta, mu = torch.tensor([[5, 0.48, 0, 1]]), torch.linspace(0.1, 0.8, 100)
     >>> q, u = RealisticCTR().simulate(theta, mu, 0.05, psf_fwhm=1.2, line="mg-ii-k")
@@ -132,10 +142,12 @@ class RealisticCTR:
         log_length_range: Sequence[float] = (-0.8, 1.7),
         amplitude_range: Sequence[float] = (0.65, 1.25),
         side_light: bool = True,
-        field_laws: str = "wide",
+        field_laws: str = "all",
     ) -> None:
         if field_laws not in POPULATIONS or not isinstance(side_light, bool):
-            raise ValueError("field_laws must be wide or narrow, and side_light true or false.")
+            raise ValueError(
+                "field_laws must be all, wide or narrow, and side_light true or false."
+            )
         chosen = LINES if line is None and curve is None else [as_line(line).with_curve(curve)]
         self.lines = tuple(map(as_line, chosen))
         self._any_atmosphere = tuple(
@@ -145,9 +157,10 @@ class RealisticCTR:
         self.atmospheres = Atmospheres(self.lines)
         self._critical_fields = torch.tensor([each.critical_field for each in self.lines])
         log_lengths = (float(log_length_range[0]), float(log_length_range[1]))
-        self._family = Family(self.atmospheres, log_lengths, POPULATIONS[field_laws], side_light)
+        laws, geometries = POPULATIONS[field_laws], field_laws == "all"
+        self._family = Family(self.atmospheres, log_lengths, laws, side_light, geometries)
         self.side_light = side_light
-        self._revision = 3 if side_light or field_laws == "wide" else 2
+        self._revision = 4 if geometries else 3 if side_light or field_laws == "wide" else 2
         from_the_side = side_light * LARGEST * self.atmospheres.sizes / math.sqrt(8)
         largest = (
             amplitude_range[1] * (self.atmospheres.largest_polarization + from_the_side)
@@ -157,16 +170,18 @@ class RealisticCTR:
     @property
     def traits(self) -> Traits:
         instrument = ["psf_fwhm", "pixel_scale", "line", "group", "raster_step", "b_los_sigma"]
+        instrument += ["field_profile"] * (self._revision > 2)
+        instrument += ["b_los_outer_sigma", "geometry"] * self._family.geometries
         return Traits(
             _PARAMETERS,
             self._any_atmosphere,
             independent_pixels=False,
-            instrument=(*instrument, "field_profile") if self._revision > 2 else tuple(instrument),
+            instrument=tuple(instrument),
             symmetric_in_u=True,
             largest_polarization=self._largest,
             cautions=_what_limits_it,
             revision=self._revision,
-            channels=("intensity", "b_los"),
+            channels=("intensity", "b_los", *["b_los_outer"] * self._family.geometries),
             observed_parameters=("amplitude",),
         )
 
@@ -184,6 +199,8 @@ class RealisticCTR:
         raster_step: float | None = None,
         b_los_sigma: Tensor | float | None = None,
         field_profile: Tensor | None = None,
+        b_los_outer_sigma: Tensor | float | None = None,
+        geometry: str | Sequence[str] = "any",
     ) -> Any:
         """q and u in percent, each (S, N), for N evenly spaced pixels in order along the slit.
 
@@ -200,9 +217,13 @@ class RealisticCTR:
                 exposures of one place. By default they lie far apart.
             b_los_sigma: The noise of the longitudinal field in gauss, shaped like sigma.
             field_profile: A factor on the mean field in each pixel, shaped like mu.
+            b_los_outer_sigma: As b_los_sigma, for the outer lobes of V.
+            geometry: Of the field: patchy, ordered or tangled, or one of those for each slit.
+                With "any" each Sun draws its own.
 
         Returns:
-            The pair (q, u). With b_los_sigma, a dict of q, u, intensity and b_los in gauss.
+            The pair (q, u). With b_los_sigma, a dict of q, u, intensity and b_los in gauss; with
+            b_los_outer_sigma too, it also has b_los_outer.
 
         Raises:
             ValueError: For a shape that does not fit, or a value outside its range.
@@ -227,6 +248,15 @@ class RealisticCTR:
             raster["offset"] = raster_step * (torch.arange(len(theta)).to(ones) - first)
         if b_los_sigma is not None:
             noise["b_los_sigma"] = prepare(theta, mu, b_los_sigma, self.parameter_names)[2]
+        if b_los_outer_sigma is not None:
+            if b_los_sigma is None or not self._family.geometries:
+                raise ValueError('b_los_outer_sigma needs b_los_sigma, and field_laws="all".')
+            outer = prepare(theta, mu, b_los_outer_sigma, self.parameter_names)[2]
+            noise["b_los_outer_sigma"] = outer
+        if geometry != "any":
+            if not self._family.geometries:
+                raise ValueError('A geometry can be stated only with field_laws="all".')
+            raster["geometry"] = _geometry_numbers(geometry, first)[first]
         if field_profile is not None:
             raster["field_profile"] = _checked_profile(field_profile, mu)
         sun = self.sun(theta, mu, psf_fwhm * ones, pixel_scale * ones, first, generator, **raster)
@@ -252,16 +282,18 @@ class RealisticCTR:
         *,
         offset: Tensor | None = None,
         field_profile: Tensor | None = None,
+        geometry: Tensor | None = None,
     ) -> Sun:
         """The costly half of `simulate`, which depends on neither the line nor the amplitude.
 
         psf_fwhm and pixel_scale are (S,), and `first` is the first slit of each slit's group.
         `offset` (S,) is the distance from that slit in arcsec, and infinite by default.
+        `geometry` (S,) numbers each slit's in GEOMETRIES.
         """
         offset = torch.full_like(psf_fwhm, math.inf) if offset is None else offset
         profile = torch.ones_like(mu) if field_profile is None else field_profile
         pointing = (mu, psf_fwhm, pixel_scale, first, offset)
-        return draw_sun(theta, *pointing, profile, self._family, generator)
+        return draw_sun(theta, *pointing, profile, self._family, generator, geometry)
 
     def observe(
         self,
@@ -273,6 +305,7 @@ class RealisticCTR:
         generator: torch.Generator,
         *,
         b_los_sigma: Tensor | None = None,
+        b_los_outer_sigma: Tensor | None = None,
     ) -> Simulated:
         """The cheap half: an atmosphere and a light for each group, stray light, offsets and noise.
 
@@ -288,5 +321,7 @@ class RealisticCTR:
             -1, 0
         )
         critical_field = self._critical_fields.to(curve)[line]
-        found = detect(sun, stokes, critical_field, sigma, b_los_sigma, first, generator)
+        found = detect(
+            sun, stokes, critical_field, sigma, b_los_sigma, first, generator, b_los_outer_sigma
+        )
         return (found["q"], found["u"]) if b_los_sigma is None else found

@@ -12,15 +12,19 @@ from torch.nn import functional
 from ctr_sbi.simulators.draws import Draws, Range
 from ctr_sbi.simulators.physics.hanle import Vector, scatter
 from ctr_sbi.simulators.physics.optics import FWHM_PER_SIGMA
-from ctr_sbi.simulators.realistic import side_light, tilts
+from ctr_sbi.simulators.realistic import lower_layer, side_light, tilts
 from ctr_sbi.simulators.realistic.atmospheres import BASIS_CURVES, Atmospheres
+from ctr_sbi.simulators.realistic.field_geometry import FieldGeometry, length
 from ctr_sbi.simulators.realistic.field_laws import FieldLaw, Population
-from ctr_sbi.simulators.realistic.lattice import Optics, into_pixels, lay_out, psf_kernel
+from ctr_sbi.simulators.realistic.lattice import Lattice, Optics, into_pixels, lay_out, psf_kernel
+from ctr_sbi.simulators.realistic.lower_layer import LowerLayer
 from ctr_sbi.simulators.realistic.multiscale import (
     STEPS_A_PIXEL,
+    Structure,
     Style,
     draw_structure,
     gaussian_fields,
+    tangles,
 )
 
 # A PSF is known to about this share of its width, and followed to so many standard deviations.
@@ -39,11 +43,15 @@ class Sun:
     Attributes:
         stokes: (S, N, 2, BASIS_CURVES), Stokes Q and U for each basis curve.
         intensity: (S, N), close to 1 on average.
-        field: (S, N), the intensity times the field towards the observer, in units of B_H.
+        field: (S, N), the intensity times B_LOS as V's inner lobes see it, in units of B_H.
         mu: (S, N).
         strength: (S, N), the mean strength of the field under each pixel, in units of B_H.
         side_stokes: (S, N, 2, 3), Q and U for each dyad of `side_light`; none without it.
         lit: (S,), whether the Sun is three-dimensional.
+        outer_field: As `field`, for the outer lobes. This and the rest are None for a family whose
+            fields are all patchy.
+        geometry: (S,), its number in GEOMETRIES.
+        inclination: (S,), of the field's ordered part, in degrees from the vertical.
     """
 
     stokes: Tensor
@@ -53,6 +61,9 @@ class Sun:
     strength: Tensor
     side_stokes: Tensor
     lit: Tensor
+    outer_field: Tensor | None = None
+    geometry: Tensor | None = None
+    inclination: Tensor | None = None
 
 
 class Family(NamedTuple):
@@ -62,6 +73,7 @@ class Family(NamedTuple):
     log_lengths: Range
     field_laws: Population
     side_light: bool
+    geometries: bool
 
 
 class _Laws(NamedTuple):
@@ -79,6 +91,21 @@ class _Laws(NamedTuple):
     light_in_the_dark: Tensor
 
 
+class _Magnetism(NamedTuple):
+    """What S Suns of any geometry have beside their patchy field. `loops` is the structure of the
+    lower layer, and `spots` (S, N) the share of each pixel that a plage or a spot covers."""
+
+    geometry: FieldGeometry
+    layer: LowerLayer
+    loops: Structure
+    spots: Tensor
+
+    def rows(self, part: slice) -> "_Magnetism":
+        return _Magnetism(
+            self.geometry.rows(part), self.layer.rows(part), self.loops.rows(part), self.spots[part]
+        )
+
+
 def draw_sun(
     theta: Tensor,
     mu: Tensor,
@@ -89,6 +116,7 @@ def draw_sun(
     field_profile: Tensor,
     family: Family,
     generator: torch.Generator,
+    stated: Tensor | None = None,
 ) -> Sun:
     """Simulate the facets under each slit, and blur them.
 
@@ -103,6 +131,7 @@ def draw_sun(
         field_profile: (S, N), a factor on the mean field.
         family: The simulator's settings.
         generator: The source of every random number.
+        stated: (S,), the number of each Sun's geometry. By default each group draws its own.
     """
     _keep_freed_memory()
     (a, b, log_length), own = theta.T[:3], torch.arange(len(theta), device=theta.device)
@@ -150,22 +179,34 @@ def draw_sun(
         light_unevenness=alike.uniform((-0.5, 1.5)).clamp(0, 1),
         light_in_the_dark=alike.uniform((-0.5, 1)).clamp_min(0),
     )
+    magnetism = None
+    if family.geometries:
+        geometry = FieldGeometry.draw(field_law, group, stated)
+        low = styles[1]._replace(length=styles[1].length * alike.log_uniform(lower_layer.SIZE))
+        loops = draw_structure(low, lattice.resolution, lattice.spacing, generator).rows(place)
+        magnetism = _Magnetism(
+            geometry,
+            LowerLayer.draw(group),
+            loops._replace(even_start=even_start),
+            geometry.spot_share(mean_field),
+        )
     size, blurred = max(1, _PIXELS_A_PASS // padded.shape[1]), []
     kernel = psf_kernel(optics.blur, reach)
     for part in (slice(start, start + size) for start in range(0, len(own), size)):
-        fields = [
-            gaussian_fields(each.rows(part), lattice.along[part], lattice.across[part], number)
-            for number, each in enumerate(structures)
-        ]
-        sums = _facets(fields, _Laws(*(x[part] for x in laws)), field_law.rows(part), family)
+        sums = _facets(
+            [each.rows(part) for each in structures],
+            Lattice(*(x[part] for x in lattice)),
+            _Laws(*(x[part] for x in laws)),
+            field_law.rows(part),
+            magnetism and magnetism.rows(part),
+            family,
+        )
         blurred.append(into_pixels(sums, kernel[part]))
-    values = torch.cat(blurred)
-    (intensity, field, strength), stokes = (
-        values[..., :3].unbind(-1),
-        values[..., 3:].unflatten(-1, (2, -1)),
-    )
-    own_light, side = stokes.tensor_split([BASIS_CURVES], -1)
-    return Sun(own_light, intensity, field, mu, strength, side, lit)
+    plain, stokes = torch.cat(blurred).tensor_split([3 + family.geometries], -1)
+    intensity, strength, field, *outer = plain.unbind(-1)
+    own_light, side = stokes.unflatten(-1, (2, -1)).tensor_split([BASIS_CURVES], -1)
+    labels = [magnetism.geometry.kind, magnetism.geometry.inclination] if magnetism else []
+    return Sun(own_light, intensity, field, mu, strength, side, lit, *outer, *labels)
 
 
 @functools.cache
@@ -177,8 +218,19 @@ def _keep_freed_memory() -> None:
     torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
 
 
-def _facets(fields: list[Tensor], laws: _Laws, law: FieldLaw, family: Family) -> Tensor:
-    """(S, T, C), sums over the rows: I, I B_LOS, B, then Q and then U for each kind of light."""
+def _facets(
+    structures: list[Structure],
+    lattice: Lattice,
+    laws: _Laws,
+    law: FieldLaw,
+    magnetism: _Magnetism | None,
+    family: Family,
+) -> Tensor:
+    """(S, T, C), sums over the rows: I, B, I B_LOS of each lobe, then Q and U for each light."""
+    fields = [
+        gaussian_fields(each, lattice.along, lattice.across, number)
+        for number, each in enumerate(structures)
+    ]
     (*tilt, brightness), (*orientation, strength) = (each.unbind(1) for each in fields[:2])
     mu, mean_field, terms = (
         x.repeat_interleave(STEPS_A_PIXEL, -1)
@@ -188,8 +240,14 @@ def _facets(fields: list[Tensor], laws: _Laws, law: FieldLaw, family: Family) ->
     normal = tilts.normals(level, turn, laws.a, mu, terms, laws.projection)
     direction = law.direction(*_uniform_pair(orientation, laws.whirling_field), mu)
     brightness, strength = law.linked(brightness, strength)
-    strength = mean_field * law.strength(strength)
-    intensity = _log_normal(brightness, laws.contrast)
+    strength, intensity = law.strength(strength), _log_normal(brightness, laws.contrast)
+    if magnetism:
+        direction, strength, lobes = _in_geometry(
+            direction, strength, intensity, mu, lattice, magnetism
+        )
+    else:
+        lobes = [(intensity * strength * direction[2]).sum(1)]
+    strength = mean_field * strength
     # With I in the place of the anisotropy, these are Q and U for an anisotropy of 1.
     own_light = scatter(normal, direction, strength, intensity)
     q, u = ([each] for each in family.atmospheres.summed_on_basis(normal[2], *own_light))
@@ -200,10 +258,39 @@ def _facets(fields: list[Tensor], laws: _Laws, law: FieldLaw, family: Family) ->
         ):
             q.append(stokes[0].sum(1)[..., None])
             u.append(stokes[1].sum(1)[..., None])
-    plain = [
-        x.sum(1)[..., None] for x in (intensity, intensity * strength * direction[2], strength)
-    ]
-    return torch.cat([*plain, *q, *u], -1)
+    plain = [intensity.sum(1), strength.sum(1), *(mean_field[:, 0] * each for each in lobes)]
+    return torch.cat([torch.stack(plain, -1), *q, *u], -1)
+
+
+def _in_geometry(
+    direction: Vector,
+    strength: Tensor,
+    intensity: Tensor,
+    mu: Tensor,
+    lattice: Lattice,
+    magnetism: _Magnetism,
+) -> tuple[Vector, Tensor, list[Tensor]]:
+    """From the patchy field to the whole one, and the sums of I B_LOS in both lobes of V."""
+    geometry, layer, structure, spots = magnetism
+    x, y, z, chance = tangles(structure.even_start, mu.shape[-1]).unbind(1)
+    field, patchy, smooth = geometry.summed(direction, strength, (x, y, z), mu)
+    quiet = intensity
+    if len(some := spots.any(1).nonzero()[:, 0]):
+        inside = chance[some] < spots[some].repeat_interleave(STEPS_A_PIXEL, -1)[:, None]
+        spot = geometry.rows(some).spot_direction(mu[some])
+        for component, value in zip((*field, smooth), (*spot, spot[2]), strict=True):
+            component[some] = value.where(inside, component[some])
+        quiet = intensity.index_put((some,), intensity[some] * ~inside)
+    loops = mu.new_zeros(len(mu), 2, mu.shape[-1])
+    resolved = (geometry.patchy + geometry.ordered).clamp_max(1)
+    if len(some := (layer.strength * resolved).nonzero()[:, 0]):
+        fields = gaussian_fields(structure.rows(some), lattice.along[some], lattice.across[some], 2)
+        seen = layer.rows(some).loops(fields).mul_(quiet[some, None]).sum(2)
+        loops[some] = resolved[some, None, None] * seen
+    lobes = layer.lobes(patchy.mul_(quiet).sum(1), smooth.mul_(intensity).sum(1), loops)
+    strength = length(field)
+    x, y, z = (component.div_(strength) for component in field)
+    return (x, y, z), strength, list(lobes)
 
 
 def _random_light(fields: Tensor, brightness: Tensor, laws: _Laws) -> tuple[Vector, Tensor]:

@@ -20,6 +20,11 @@ from ctr_sbi.support.user_code import import_class, stored_path
 
 # Simulators of this package, which a checkpoint may name without the user's trust.
 _OURS = ("ctr_sbi.simulators.", "ctr_sbi.maps.", "ctr_sbi.estimators.maps.")
+# What the defaults of RealisticCTR were when checkpoints of each format were trained.
+_SUNS_OF_FORMAT: dict[Any, dict[str, Any]] = {
+    1: {"side_light": False, "field_laws": "narrow"},
+    2: {"field_laws": "wide"},
+}
 
 
 def make_simulator(settings: Mapping[str, Any], curve: Curve | None) -> Simulator:
@@ -90,10 +95,9 @@ def restore(
 
 
 def _defaults_of_its_time(metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """Checkpoints of format 1 were trained on Suns without light from the side."""
     made = import_class(str(metadata["simulator"]["settings"]["_target_"]))
-    unlit = metadata.get("format_version") == 1 and made.__init__ is RealisticCTR.__init__
-    return {"side_light": False, "field_laws": "narrow"} if unlit else {}
+    ours = made.__init__ is RealisticCTR.__init__
+    return _SUNS_OF_FORMAT.get(metadata.get("format_version"), {}) if ours else {}
 
 
 def _is_unchanged(simulator: Simulator, metadata: Mapping[str, Any], fingerprint: str) -> bool:
