@@ -98,12 +98,17 @@ class Instrument:
     psf_fwhm: float
     sigma: float
     b_los_sigma: float | None = None
+    b_los_outer_sigma: float | None = None
 
 
 @dataclass(frozen=True)
 class Sun:
     """Without a texture of its own, the field has the corrugation's. A `terrain` replaces the
-    CTR's tilts. `profile` is a factor on the field in each pixel, and `network` one on I."""
+    CTR's tilts. `profile` is a factor on the field in each pixel, and `network` one on I.
+
+    `tangled` is the share of each ray along which the field points every way. `low_loops` is the
+    mean strength of another field, which only V sees, over that of the core's.
+    """
 
     a: float
     b: float
@@ -120,6 +125,8 @@ class Sun:
     terrain: Terrain | None = None
     profile: np.ndarray | None = None
     network: np.ndarray | None = None
+    tangled: float = 0.0
+    low_loops: float = 0.0
 
 
 def other_atmosphere(line: str, random: Random) -> Curve:
@@ -161,7 +168,10 @@ def _visible_normals(
 def facet_stokes(
     sun: Sun, mu: np.ndarray, shape: tuple[int, int], steps: tuple[float, float], random: Random
 ) -> np.ndarray:
-    """I, 100 Q, 100 U, I B_LOS / B_H and B / B_H on a lattice, whose first axis runs along mu."""
+    """I, 100 Q, 100 U, I B_LOS / B_H of both lobes, and B / B_H on a lattice.
+
+    Its first axis runs along mu.
+    """
     uniform = sun.corrugation(3 if sun.field else 6, shape, steps, random)
     if sun.field:
         uniform = np.concatenate([uniform, sun.field(3, shape, steps, random)])
@@ -176,19 +186,40 @@ def facet_stokes(
     facing = mu[:, None] * mu_n + np.sqrt((1 - mu[:, None] ** 2) * (1 - mu_n**2)) * np.cos(chi_n)
     strength, mu_b, chi_b = sun.law(uniform[3:], uniform[2])
     field = sun.b / (1 - sun.b) * strength / mean_strength(sun.law) * _spread(sun.profile, len(mu))
-    sideways = np.sqrt((1 - mu[:, None] ** 2) * (1 - mu_b**2).clip(0)) * np.cos(chi_b)
-    facets = (mu[:, None], mu_n, chi_n, mu_b, chi_b, field, facing)
-    *geometry, seen_at = (torch.tensor(x, dtype=torch.float32) for x in facets)
-    named = dict(zip(("mu", "mu_n", "chi_n", "mu_b", "chi_b", "field"), geometry, strict=True))
-    q, u = hanle_polarization(**named, anisotropy=sun.curve.anisotropy(seen_at), critical_field=1)
+    anisotropy = sun.curve.anisotropy(torch.tensor(facing, dtype=torch.float32))
 
-    if sun.terrain:
-        side = _side_light(hits.light, mu, np.stack([mu_b, chi_b]), field)
-        q, u = q + side.real, u + side.imag
+    def scattered(mu_b: np.ndarray, chi_b: np.ndarray) -> np.ndarray:
+        """Q / I, U / I and B_LOS / B_H."""
+        facets = {"mu": mu[:, None], "mu_n": mu_n, "chi_n": chi_n, "mu_b": mu_b, "chi_b": chi_b}
+        named = {x: torch.tensor(facets[x], dtype=torch.float32) for x in facets}
+        named["field"] = torch.tensor(field, dtype=torch.float32)
+        q, u = hanle_polarization(**named, anisotropy=anisotropy, critical_field=1)
+        if sun.terrain:
+            side = _side_light(hits.light, mu, np.stack([mu_b, chi_b]), field)
+            q, u = q + side.real, u + side.imag
+        sideways = np.sqrt((1 - mu[:, None] ** 2) * (1 - mu_b**2).clip(0)) * np.cos(chi_b)
+        return np.stack([q.numpy(), u.numpy(), field * (mu[:, None] * mu_b + sideways)])
 
+    seen = scattered(mu_b, chi_b)
+    if sun.tangled:
+        # Each facet gets a direction and its opposite, so that V cancels exactly.
+        cosine, azimuth = random.uniform(-1, 1, shape), random.uniform(0, 2 * np.pi, shape)
+        both = scattered(cosine, azimuth) + scattered(-cosine, azimuth + np.pi)
+        seen += sun.tangled * (both / 2 - seen)
+    q, u, inner = seen
+    outer = inner
+    if sun.low_loops:
+        inner, outer = (inner + field.mean() * x for x in _low_loops(sun, shape, steps, random))
     intensity = (1 + sun.contrast * (2 * uniform[2] - 1)) * _spread(sun.network, len(mu))
-    towards = field * (mu[:, None] * mu_b + sideways)
-    return np.stack([*(intensity * x for x in (1, q.numpy(), u.numpy(), towards)), field])
+    return np.stack([*(intensity * x for x in (1, q, u, inner, outer)), field])
+
+
+def _low_loops(
+    sun: Sun, shape: tuple[int, int], steps: tuple[float, float], random: Random
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their B_LOS in both lobes. Half as many again have their tops below the inner ones."""
+    loops = 2 * (sun.field or sun.corrugation)(2, shape, steps, random) - 1
+    return sun.low_loops * loops[0], sun.low_loops * (2.2 * loops[0] + 1.1 * loops[1])
 
 
 def _spread(pixels: np.ndarray | None, rows: int) -> Any:
@@ -235,10 +266,10 @@ def blurred(
     stretch = step / mu.mean() if sun.foreshortened else step
     steps = (stretch, step) if np.ptp(mu) else (step, stretch)
     stokes = facet_stokes(sun, mu, shape, steps, random)
-    stokes[:4] = ndimage.gaussian_filter(stokes[:4], (0, blur, blur), truncate=2.8)
+    stokes[:-1] = ndimage.gaussian_filter(stokes[:-1], (0, blur, blur), truncate=2.8)
     inside = stokes[:, margin : margin + FACETS_A_PIXEL * pixels]
     columns = (inside[..., start : start + FACETS_A_PIXEL] for start in starts)
-    return [x.reshape(5, pixels, -1).mean(2) for x in columns]
+    return [x.reshape(len(stokes), pixels, -1).mean(2) for x in columns]
 
 
 def exposed(sun: Sun, instrument: Instrument, stokes: np.ndarray, random: Random) -> Slit:
@@ -251,6 +282,10 @@ def exposed(sun: Sun, instrument: Instrument, stokes: np.ndarray, random: Random
         error = instrument.b_los_sigma * photons
         b_los = gauss * stokes[3] / i + sun.v_offset + error * noise[2]
         channels = {"intensity": i, "b_los": b_los, "b_los_sigma": error}
+    if instrument.b_los_outer_sigma:
+        error = instrument.b_los_outer_sigma * photons
+        outer = gauss * stokes[4] / i + sun.v_offset + error * random.normal(size=len(i))
+        channels |= {"b_los_outer": outer, "b_los_outer_sigma": error}
     position = instrument.pixel_scale * np.arange(len(i))
     facts: dict[str, Any] = {
         "psf_fwhm": instrument.psf_fwhm,

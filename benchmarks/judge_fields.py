@@ -6,6 +6,7 @@ unit, and to the cosine and the azimuth of the field about the local vertical.
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -69,6 +70,25 @@ def network_and_canopy(uniform: np.ndarray, bright: np.ndarray) -> Field:
     return _from_components(x, y, 0.4 * z + 6 * (bright > 5 / 6))
 
 
+@dataclass(frozen=True)
+class OneVector:
+    """An ordered field, which wavers by `disorder` radians and as much in ln of its strength."""
+
+    cosine: float
+    azimuth: float
+    disorder: float
+
+    def __call__(self, uniform: np.ndarray, bright: np.ndarray) -> Field:
+        tilt, turn, size = self.disorder * special.ndtri(uniform)
+        inclination = np.arccos(self.cosine) + tilt
+        azimuth = self.azimuth + turn + np.pi * (np.sin(inclination) < 0)
+        return np.exp(size - self.disorder**2 / 2), np.cos(inclination), azimuth
+
+    @property
+    def inclination(self) -> float:
+        return float(np.degrees(np.arccos(abs(self.cosine))))
+
+
 LAWS: dict[str, Law] = {
     "the paper's": papers,
     "log-normal": log_normal,
@@ -89,5 +109,7 @@ SET_ASIDE: dict[str, Law] = {
 @functools.cache
 def mean_strength(law: Law) -> float:
     """Over the area, so that b can be the mean field under every law."""
+    if isinstance(law, OneVector):
+        return 1.0
     uniform = np.random.default_rng(0).random((4, 1_000_000)).clip(1e-7, 1 - 1e-7)
     return float(law(uniform[:3], uniform[3])[0].mean())
