@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from ctr_sbi.observing.fitting import is_uneven
 from ctr_sbi.observing.slit import Slit
+from ctr_sbi.preprocess.binning import is_uneven
 from ctr_sbi.simulators import Traits
 from ctr_sbi.simulators.physics.line import (
     ANY_ATMOSPHERE,

@@ -8,10 +8,10 @@ from ctr_sbi.estimators.exact.exact_likelihood import ExactLikelihood
 from ctr_sbi.estimators.inference import infer_one
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.neural.trained import load
-from ctr_sbi.observing.fitting import MOST_REGIONS, are_regions, is_uneven
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.parameters.prior import PriorChoice
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.preprocess.binning import MOST_REGIONS, are_regions, is_uneven
 from ctr_sbi.simulators.physics.line import as_line
 from ctr_sbi.support.advice import FOR_INDEPENDENT_PIXELS, FOR_OBSERVATIONS
 from ctr_sbi.support.errors import InputError

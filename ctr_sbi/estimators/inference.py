@@ -14,12 +14,12 @@ import torch
 from ctr_sbi.estimators.admission import check_channels, combinable
 from ctr_sbi.estimators.assumptions import channel_notes
 from ctr_sbi.estimators.streams import batches
-from ctr_sbi.observing.fitting import Fitted
-from ctr_sbi.observing.parts import Part
 from ctr_sbi.observing.slit import Slit, channels_of, join, numbered, turned, without
 from ctr_sbi.posterior.densities.density import Density, GridDensity
 from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
 from ctr_sbi.posterior.posterior import Making, Posterior
+from ctr_sbi.preprocess.binning import Preprocessed
+from ctr_sbi.preprocess.parts import Part
 from ctr_sbi.support import advice
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError
@@ -35,7 +35,7 @@ class Prepared(NamedTuple):
     """The slits as given, as fitted, and as the density gets them; and what was left out."""
 
     slits: list[Slit]
-    fitted: Fitted
+    fitted: Preprocessed
     parts: Sequence[Slit]
     doubts: list[str]
 

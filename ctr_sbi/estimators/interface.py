@@ -11,7 +11,6 @@ from ctr_sbi.estimators.admission import models_line, refuse_line, within_model
 from ctr_sbi.estimators.assumptions import assumptions
 from ctr_sbi.estimators.inference import infer_batches, infer_one
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.fitting import Fitted, are_regions
 from ctr_sbi.observing.setups import distinct_lines, draw_line, draw_pixel_count, draw_setups
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.density import Density, GridDensity
@@ -19,6 +18,7 @@ from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS, prior_box
 from ctr_sbi.posterior.parameters.prior import Prior, PriorChoice, choose_prior
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.preprocess.binning import Preprocessed, are_regions
 from ctr_sbi.simulators import Line, Simulator
 from ctr_sbi.simulators.protocol import WithHeldOut, traits_of
 from ctr_sbi.support.environment import single_precision
@@ -138,9 +138,9 @@ class Estimator(Shown):
         """The density of each slit of a batch, for a method that is `batched`."""
         return [self.density(slit, False) for slit in slits]
 
-    def fitted(self, slits: Sequence[Slit]) -> Fitted:
+    def fitted(self, slits: Sequence[Slit]) -> Preprocessed:
         """The slits as it takes them. A method may bin, cut or select them here."""
-        return Fitted(list(slits))
+        return Preprocessed(list(slits))
 
     def in_line(self, line: Line) -> Self:
         """Itself, or for a prior in gauss a copy whose prior of b is that of this line."""

@@ -19,13 +19,13 @@ from ctr_sbi.estimators.neural.networks.mixture_npe import MixtureNPE
 from ctr_sbi.estimators.neural.networks.region_head import FIELD
 from ctr_sbi.estimators.neural.parts_of_field import region_fields
 from ctr_sbi.estimators.neural.trained import NeuralEstimator
-from ctr_sbi.observing.fitting import each_into_range, evenly, in_own_order, select
-from ctr_sbi.observing.parts import Part
 from ctr_sbi.observing.slit import Slit, numbered
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.summary import Summary, field_summary, summary_rows
+from ctr_sbi.preprocess.binning import each_into_range, evenly, in_own_order, select
+from ctr_sbi.preprocess.parts import Part
 from ctr_sbi.support.advice import FOR_OBSERVATIONS
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError, name_pixels

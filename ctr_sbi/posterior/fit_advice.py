@@ -1,7 +1,7 @@
 """What each failed check of the fit means, and what to do about it."""
 
-from ctr_sbi.observing.fitting import suits_shipped_network
 from ctr_sbi.posterior.prediction import Prediction
+from ctr_sbi.preprocess.binning import suits_shipped_network
 from ctr_sbi.simulators import Traits
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import name_rows

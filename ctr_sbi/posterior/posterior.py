@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ctr_sbi.observing.fitting import Fitted
 from ctr_sbi.observing.slit import Slit, join
 from ctr_sbi.posterior.crosstalk import crosstalk
 from ctr_sbi.posterior.densities.density import Density
@@ -16,6 +15,7 @@ from ctr_sbi.posterior.fit import Fit, check_fit, with_agreement
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.posterior.prediction import Prediction
 from ctr_sbi.posterior.summary import Summary, field_evidence, is_detected, summarize, summary_rows
+from ctr_sbi.preprocess.binning import Preprocessed
 from ctr_sbi.simulators import Line, Simulator, Traits
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support.defaults import Q_ASSUMED
@@ -49,7 +49,7 @@ class Making(NamedTuple):
     left_out: Mapping[str, int] | None = None
     without_zeeman: Callable[[], Density] | None = None
     differences: Callable[[], list[str]] = list
-    fitted: Fitted | None = None
+    fitted: Preprocessed | None = None
 
 
 class Posterior(SentByValue, Shown):

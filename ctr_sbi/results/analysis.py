@@ -11,9 +11,9 @@ from ctr_sbi.estimators.exact.refinement import refine
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.regions import Regions, maps_fields
 from ctr_sbi.estimators.request import Request
-from ctr_sbi.observing.fitting import are_regions
 from ctr_sbi.observing.slit import BUILT_IN
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.preprocess.binning import are_regions
 from ctr_sbi.readers.columns.curves import read_curve
 from ctr_sbi.readers.columns.regions import named_regions, region_file, region_masks
 from ctr_sbi.results.field_map import FieldMap

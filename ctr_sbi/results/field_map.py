@@ -11,8 +11,8 @@ import numpy as np
 from ctr_sbi.estimators.neural.parts_of_field import difference, region_fields
 from ctr_sbi.estimators.regions import Checkpoint, InParts
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.observing.parts import Part
 from ctr_sbi.observing.slit import Slit
+from ctr_sbi.preprocess.parts import Part
 from ctr_sbi.results.cells import ENDS, Cell, Layout, layout_of
 from ctr_sbi.support.advice import FOR_OBSERVATIONS
 from ctr_sbi.support.atomic import replacing

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.observing.fitting import are_regions
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.preprocess.binning import are_regions
 from ctr_sbi.support.errors import counted, listed, name_pixels
 from ctr_sbi.support.numbers import number
 

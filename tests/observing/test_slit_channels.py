@@ -8,8 +8,8 @@ from astropy import units
 import ctr_sbi
 from ctr_sbi import InputError, Slit
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.fitting import into_range
 from ctr_sbi.observing.slit import columns_of, join, like
+from ctr_sbi.preprocess.binning import into_range
 from helpers import approx
 
 DOMAIN = Domain((32, 512), (0.02, 0.2), (0, 1), (0, 8), (0.3, 2), (0, 4), (2, 100))

@@ -25,7 +25,6 @@ from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.estimators.neural.parts_of_field import differences
 from ctr_sbi.observing.campaigns import draw_length, simulate_groups
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.fitting import Fitted, into_range
 from ctr_sbi.observing.setups import distinct_lines
 from ctr_sbi.observing.slit import Slit, turned
 from ctr_sbi.posterior.densities.density import Density, GridDensity
@@ -33,6 +32,7 @@ from ctr_sbi.posterior.densities.reweighted import ReweightedDensity
 from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import PriorChoice, choose_prior
+from ctr_sbi.preprocess.binning import Preprocessed, into_range
 from ctr_sbi.simulators import Line, Simulator
 from ctr_sbi.simulators.draws import log_uniform, uniform
 from ctr_sbi.simulators.protocol import traits_of
@@ -100,7 +100,7 @@ class NeuralEstimator(Estimator):
     def _under_prior(self, density: Density) -> Density:
         return ReweightedDensity(density, self.prior) if self._reweights else density
 
-    def fitted(self, slits: Sequence[Slit]) -> Fitted:
+    def fitted(self, slits: Sequence[Slit]) -> Preprocessed:
         if self.most_slits == 1 or self.domain.psf_pixels is None:
             return super().fitted(slits)
         return into_range(slits, self.domain, self.most_slits, self.channels)

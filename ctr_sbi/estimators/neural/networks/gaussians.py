@@ -120,7 +120,3 @@ class MixtureDensity(Density):
         for rows in (cells, cells.T, cells[::-1], cells.T[::-1]):
             rows[:_RIM] = rows[:_RIM].mean(0).clip(max=rows[_RIM])
         return cells / cells.sum(), self._edges[0], self._edges[1]
-
-
-# The name in pickles of earlier releases.
-_MixtureDensity = MixtureDensity

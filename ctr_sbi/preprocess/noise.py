@@ -9,9 +9,9 @@ import torch
 
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.observing.parts import Part
 from ctr_sbi.observing.slit import Slit, columns_of, like, without
-from ctr_sbi.observing.spikes import own_noise, spikes
+from ctr_sbi.preprocess.despiking import own_noise, spikes
+from ctr_sbi.preprocess.parts import Part
 from ctr_sbi.support.findings import INFO, NOTE, Finding
 
 # Up to this share of a slit's pixels may be left out for each kind of fault.

@@ -1,4 +1,4 @@
-"""Bringing correlated slits into the range that a network was trained on."""
+"""Binning, cutting and selecting slits, to bring them into the range that a network knows."""
 
 import math
 from collections import Counter
@@ -9,15 +9,15 @@ import numpy as np
 
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.observing.noise_range import (
+from ctr_sbi.observing.slit import Slit, numbered
+from ctr_sbi.preprocess.noise import (
     MOST_FAULTY,
     TOLERANCE,
     faulty_pixels,
     too_noisy,
     with_trained_noise,
 )
-from ctr_sbi.observing.parts import Part
-from ctr_sbi.observing.slit import Slit, numbered
+from ctr_sbi.preprocess.parts import Part
 from ctr_sbi.simulators.physics.line import is_shipped_transition
 from ctr_sbi.simulators.physics.optics import DEFAULT_PSF_FWHM, REGION_SIZES
 from ctr_sbi.support.errors import InputError, name_pixels, name_rows
@@ -30,7 +30,7 @@ _ENOUGH_PIXELS = 8
 
 
 @dataclass
-class Fitted:
+class Preprocessed:
     """The slits to infer, what was done to get them, and the given pixels left out, by reason.
 
     Attributes:
@@ -73,38 +73,36 @@ def _scale(slit: Slit) -> float | None:
 
 def into_range(
     slits: Sequence[Slit], domain: Domain, most_slits: int, channels: Sequence[str]
-) -> Fitted:
+) -> Preprocessed:
     """What cannot be brought into the range stays as it is, and is warned of later."""
-    fitted = each_into_range(slits, domain, most_slits, channels)
-    if len(fitted.parts) > most_slits:
-        select(fitted, evenly(in_own_order(fitted.parts), most_slits))
-    return fitted
+    done = each_into_range(slits, domain, most_slits, channels)
+    if len(done.parts) > most_slits:
+        select(done, evenly(in_own_order(done.parts), most_slits))
+    return done
 
 
 def each_into_range(
     slits: Sequence[Slit], domain: Domain, most_slits: int, channels: Sequence[str]
-) -> Fitted:
+) -> Preprocessed:
     """The same, however many parts that gives."""
-    fitted, notes = Fitted([]), [list[str]() for _ in slits]
+    done, notes = Preprocessed([]), [list[str]() for _ in slits]
     for number, slit in enumerate(slits):
         whole = Part(slit, number, np.arange(len(slit)))
         assert domain.pixel_scale
         if domain.pixels[0] == 1 and are_regions(slit, most_slits, domain.pixel_scale[1]):
-            fitted.parts += [whole.keep(whole.owner == pixel) for pixel in whole.owner]
+            done.parts += [whole.keep(whole.owner == pixel) for pixel in whole.owner]
             text = "Each pixel was taken as the mean of a region of {:g} to {:g} arcsec."
             notes[number].append(Finding("regions", NOTE, text.format(*REGION_SIZES)))
         else:
-            fitted.parts += _along_slit(whole, domain, channels, fitted, notes[number])
-    rank = {id(part): number for number, part in enumerate(in_own_order(fitted.parts))}
-    fitted.parts = [
-        with_trained_noise(x, domain, rank[id(x)], notes[x.source]) for x in fitted.parts
-    ]
-    fitted.slits, fitted.available = [part.slit for part in fitted.parts], len(fitted.parts)
-    fitted.notes, fitted.left_out = (
+            done.parts += _along_slit(whole, domain, channels, done, notes[number])
+    rank = {id(part): number for number, part in enumerate(in_own_order(done.parts))}
+    done.parts = [with_trained_noise(x, domain, rank[id(x)], notes[x.source]) for x in done.parts]
+    done.slits, done.available = [part.slit for part in done.parts], len(done.parts)
+    done.notes, done.left_out = (
         numbered([list(dict.fromkeys(x)) for x in notes]),
-        +fitted.left_out,
+        +done.left_out,
     )
-    return fitted
+    return done
 
 
 def in_own_order(parts: list[Part]) -> list[Part]:
@@ -118,23 +116,23 @@ def evenly(parts: Sequence[Part], count: int) -> list[Part]:
     return [parts[round(x)] for x in np.linspace(0, len(parts) - 1, min(count, len(parts)))]
 
 
-def select(fitted: Fitted, chosen: list[Part]) -> None:
+def select(done: Preprocessed, chosen: list[Part]) -> None:
     text = (
-        f"Of {len(fitted.parts)} slits or parts, an even selection of {len(chosen)} by mu was "
+        f"Of {len(done.parts)} slits or parts, an even selection of {len(chosen)} by mu was "
         "taken, which is the network's limit."
     )
-    fitted.notes.append(Finding("selection", NOTE, text))
-    fitted.left_out["the limit on slits"] += sum(x.read for x in fitted.parts) - sum(
+    done.notes.append(Finding("selection", NOTE, text))
+    done.left_out["the limit on slits"] += sum(x.read for x in done.parts) - sum(
         x.read for x in chosen
     )
-    fitted.parts, fitted.slits = chosen, [part.slit for part in chosen]
+    done.parts, done.slits = chosen, [part.slit for part in chosen]
 
 
 def _along_slit(
-    part: Part, domain: Domain, channels: Sequence[str], fitted: Fitted, notes: list[str]
+    part: Part, domain: Domain, channels: Sequence[str], done: Preprocessed, notes: list[str]
 ) -> list[Part]:
     def changed(new: Part, reason: str) -> Part:
-        fitted.left_out[reason] += part.read - new.read
+        done.left_out[reason] += part.read - new.read
         return new
 
     # Without its PSF, which may span more pixels than a lattice allows.
@@ -153,7 +151,7 @@ def _along_slit(
             "into the network's range."
         )
         notes.append(Finding("binned", NOTE, text))
-        fitted.bins.add(size)
+        done.bins.add(size)
         part = changed(part.binned(scale, size), "not filling a bin")
     if 0 < (noisy := too_noisy(part.slit, domain)).mean() <= MOST_FAULTY:
         quiet = part.keep(~noisy)
