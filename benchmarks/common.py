@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctr_sbi.observing.setups import Setups
+from ctr_sbi.injection.setups import Setups
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import CTR, field_to_b

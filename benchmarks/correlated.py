@@ -11,7 +11,7 @@ import ctr_sbi
 from benchmarks.common import mean_and_error
 from benchmarks.tables import Run, Table
 from ctr_sbi import Posterior, Slit
-from ctr_sbi.observing.setups import Setups
+from ctr_sbi.injection.setups import Setups
 from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import StructuredCTR
 from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS

@@ -59,6 +59,7 @@ def test_released_estimators_give_the_summaries_that_they_gave(name):
         "ctr_sbi.simulators.realistic.RealisticCTR",
         "ctr_sbi.simulators.structured.StructuredCTR",
         "ctr_sbi.maps.cuts.MapCuts",
+        "ctr_sbi.estimators.maps.cuts.MapCuts",
         "ctr_sbi.networks.joint.JointNetwork",
         "ctr_sbi.networks.summed.SummedNetwork",
     ],

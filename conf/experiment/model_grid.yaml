@@ -8,7 +8,7 @@ steps: 3000
 learning_rate: 4.0e-3
 report: quick
 simulator:
-  _target_: ctr_sbi.estimators.maps.cuts.MapCuts
+  _target_: ctr_sbi.injection.map_cuts.MapCuts
   manifest: ${manifest}
   psf_fwhm: 3.0
 network:

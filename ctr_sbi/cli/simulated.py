@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.cli.common import chosen_line
-from ctr_sbi.cli.scenes import Scene, scene_of
+from ctr_sbi.injection.scenes import Scene, scene_of
+from ctr_sbi.injection.solarnet_cube import write_cube
 from ctr_sbi.observing.slit import Slit, from_columns
 from ctr_sbi.results.slit_table import slit_endings, write_slit
-from ctr_sbi.results.solarnet_cube import write_cube
 from ctr_sbi.simulators import CTR, Line, RealisticCTR, StructuredCTR
 from ctr_sbi.simulators.physics.line import is_shipped_transition
 from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS

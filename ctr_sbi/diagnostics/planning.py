@@ -10,7 +10,7 @@ import torch
 
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.neural.trained import load
-from ctr_sbi.observing.setups import Setups
+from ctr_sbi.injection.setups import Setups
 from ctr_sbi.observing.slit import Slit, join
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.simulators import Line

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ctr_sbi.observing.campaigns import OPTIONAL_CHANNELS
+from ctr_sbi.injection.campaigns import OPTIONAL_CHANNELS
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.simulators import Line, Traits
 from ctr_sbi.simulators.physics.line import (

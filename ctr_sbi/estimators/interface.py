@@ -10,8 +10,8 @@ from torch import Tensor
 from ctr_sbi.estimators.admission import models_line, refuse_line, within_model
 from ctr_sbi.estimators.assumptions import assumptions
 from ctr_sbi.estimators.inference import infer_batches, infer_one
+from ctr_sbi.injection.setups import distinct_lines, draw_line, draw_pixel_count, draw_setups
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import distinct_lines, draw_line, draw_pixel_count, draw_setups
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.density import Density, GridDensity
 from ctr_sbi.posterior.densities.surface import Surface

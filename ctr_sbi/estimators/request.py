@@ -92,7 +92,7 @@ class Request:
         return infer_one(estimator, slits, self.mcmc, choice.reason)
 
     def _on_grid(self) -> Estimator:
-        from ctr_sbi.estimators.maps.model_grid import ModelGrid
+        from ctr_sbi.estimators.model_grid.model_grid import ModelGrid
 
         if self.method or self.checkpoint or self.curve or self.atmosphere:
             raise InputError(

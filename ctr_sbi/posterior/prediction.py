@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctr_sbi.injection.setups import Setups
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.observing.setups import Setups
 from ctr_sbi.observing.slit import Slit, channels_of, runs_in_order
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.simulators import Simulator

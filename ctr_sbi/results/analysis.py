@@ -11,6 +11,7 @@ from ctr_sbi.estimators.exact.refinement import refine
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.regions import Regions, maps_fields
 from ctr_sbi.estimators.request import Request
+from ctr_sbi.injection.solarnet_cube import stated_truth
 from ctr_sbi.observing.slit import BUILT_IN
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.preprocess.binning import are_regions
@@ -24,7 +25,6 @@ from ctr_sbi.results.paper_files import PaperFiles
 from ctr_sbi.results.record import result_record, strict
 from ctr_sbi.results.repeating import Repeat, is_result, plain_settings
 from ctr_sbi.results.sensitivity import sensitivities
-from ctr_sbi.results.solarnet_cube import stated_truth
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.line import choose_line
 from ctr_sbi.support.errors import InputError

@@ -36,6 +36,10 @@ def as_findings(texts: Iterable[str], code: str, severity: str) -> list[Finding]
     return [x if isinstance(x, Finding) else Finding(code, severity, x) for x in texts]
 
 
+def has_code(findings: Iterable[str], *codes: str) -> bool:
+    return any(getattr(each, "code", None) in codes for each in findings)
+
+
 def reworded(finding: str, text: str) -> str:
     return Finding(finding.code, finding.severity, text) if isinstance(finding, Finding) else text
 

@@ -10,7 +10,8 @@ from ctr_sbi.support.errors import InputError
 # Class paths in released checkpoints and configs, and where those classes are now.
 _NETWORKS = "ctr_sbi.estimators.neural.networks"
 _MOVED = {
-    "ctr_sbi.maps.cuts.MapCuts": "ctr_sbi.estimators.maps.cuts.MapCuts",
+    "ctr_sbi.maps.cuts.MapCuts": "ctr_sbi.injection.map_cuts.MapCuts",
+    "ctr_sbi.estimators.maps.cuts.MapCuts": "ctr_sbi.injection.map_cuts.MapCuts",
     "ctr_sbi.networks.summed.SummedNetwork": f"{_NETWORKS}.grid_npe.GridNPE",
     "ctr_sbi.networks.mixture.MixtureNetwork": f"{_NETWORKS}.mixture_nle.MixtureNLE",
     "ctr_sbi.networks.flow.FlowNetwork": f"{_NETWORKS}.flow_npe.FlowNPE",
@@ -20,7 +21,8 @@ _MOVED = {
 
 def stored_path(target: str) -> str:
     """The path under which checkpoints and saved runs know a class, wherever it is now."""
-    return next((stored for stored, now in _MOVED.items() if now == target), target)
+    place = _MOVED.get(target, target)
+    return next((stored for stored, now in _MOVED.items() if now == place), target)
 
 
 def import_class(target: str) -> Any:

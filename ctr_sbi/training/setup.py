@@ -12,8 +12,8 @@ import torch
 from ctr_sbi.estimators.neural import provenance
 from ctr_sbi.estimators.neural.networks.kinds import build_network, network_class
 from ctr_sbi.estimators.neural.networks.network import Network
+from ctr_sbi.injection.setups import distinct_lines, draw_setups
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import distinct_lines, draw_setups
 from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.readers.columns.curves import read_curve

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 
-from ctr_sbi.readers.tables.text_lines import decode
+from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 
 # Grams of gas for each hydrogen nucleus, at solar abundances.

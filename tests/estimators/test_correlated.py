@@ -6,8 +6,8 @@ import torch
 
 import ctr_sbi
 from ctr_sbi import InputError
+from ctr_sbi.injection.setups import draw_setups
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import draw_setups
 from ctr_sbi.simulators import StructuredCTR, field_to_b
 from helpers import SLITS, changed, seeded, share_tolerance, width
 

@@ -11,10 +11,10 @@ import ctr_sbi
 from benchmarks import judge, model_grid, real_slit
 from ctr_sbi import InputError, ModelGrid, Slit
 from ctr_sbi.diagnostics import report
-from ctr_sbi.estimators.maps import blurring
-from ctr_sbi.estimators.maps.cubes import read_map
-from ctr_sbi.estimators.maps.cuts import MapCuts
+from ctr_sbi.injection.map_cuts import MapCuts
 from ctr_sbi.simulators import CTR, Line
+from ctr_sbi.stokes_maps import blurring
+from ctr_sbi.stokes_maps.cubes import read_map
 from helpers import SLITS, changed, seeded, share_tolerance, simulate, width
 
 pytestmark = pytest.mark.usefixtures("no_layout")

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
+from ctr_sbi.injection.setups import draw_setups
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import draw_setups
 from helpers import seeded
 
 SLITS = 20_000

@@ -12,9 +12,9 @@ from ctr_sbi import InputError
 from ctr_sbi.estimators.neural.networks.kinds import build_network
 from ctr_sbi.estimators.neural.networks.mixture_npe import MixtureNPE
 from ctr_sbi.estimators.neural.networks.network import Step
+from ctr_sbi.injection.variation import draw_variation
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.slit import columns_of, like, without
-from ctr_sbi.observing.variation import draw_variation
 from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import Line, RealisticCTR, Traits
 from ctr_sbi.simulators.draws import Draws

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ctr_sbi.estimators.exact.binning import noise_weights
 from ctr_sbi.estimators.exact.cached_table import CachedTable
-from ctr_sbi.estimators.exact.nodes import B_NODES, TableResolution, b_place, cubic_weights
+from ctr_sbi.estimators.exact.nodes import B_NODES, TableResolution, b_place
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.box import Grid
+from ctr_sbi.support.lagrange import cubic_weights
 
 _WEIGHTS_A_PASS = 1 << 20
 # Relative to a pixel's nearest bin. Keeps every logarithm finite and no product subnormal.

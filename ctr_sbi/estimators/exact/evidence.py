@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.exact.binning import ADDED_VARIANCE
-from ctr_sbi.estimators.exact.nodes import B_NODES, TableResolution, b_place, cubic_weights
+from ctr_sbi.estimators.exact.nodes import B_NODES, TableResolution, b_place
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.density import GridDensity
+from ctr_sbi.support.lagrange import cubic_weights
 
 _TINY, _FAR_FROM_THE_PEAK = 1e-30, -25
 # Products of anything smaller could be subnormal numbers, which are slow.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.exact.binning import MARGIN
+from ctr_sbi.support.lagrange import lagrange_weights
 
 _MU_CLUSTERING = 1.5
 B_NODES = 129
@@ -69,7 +70,7 @@ class TableResolution:
     def a_weights(self, a: Tensor) -> Tensor:
         """(T,) -> (T, A), to interpolate a log likelihood."""
         x = a.abs().log1p()
-        negative, positive = (_lagrange(_side_nodes(end), x) for end in self.a_range)
+        negative, positive = (lagrange_weights(_side_nodes(end), x) for end in self.a_range)
         pad = torch.nn.functional.pad
         return torch.where(
             a[:, None] < 0,
@@ -107,12 +108,6 @@ def b_place(b: Tensor) -> Tensor:
     return (1 - 2 * b).clamp(-1 + 1e-15, 1 - 1e-15).acos() * ((B_NODES - 1) / math.pi)
 
 
-def cubic_weights(place: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
-    """For fractional node numbers (T,), the first of four nodes and their weights (T, 4)."""
-    first = (place.detach().floor().long() - 1).clamp(0, nodes - 4)
-    return first, _lagrange(torch.arange(4).to(place), place - first)
-
-
 def _even(count: int) -> Tensor:
     return torch.linspace(0, 1, count, dtype=torch.float64)
 
@@ -120,11 +115,3 @@ def _even(count: int) -> Tensor:
 def _side_nodes(end: float) -> Tensor:
     span = math.log1p(abs(end))
     return span * (1 - (_even(math.ceil(2.6 * span) + 1) * math.pi).cos()) / 2
-
-
-def _lagrange(nodes: Tensor, x: Tensor) -> Tensor:
-    """(T, nodes). Each weight is the product of the gaps to the nodes before it and after it."""
-    gaps, pad = x[:, None] - nodes, torch.nn.functional.pad
-    before = pad(gaps[:, :-1], (1, 0), value=1).cumprod(1)
-    after = pad(gaps[:, 1:].flip(1), (1, 0), value=1).cumprod(1).flip(1)
-    return before * after / (nodes[:, None] - nodes).fill_diagonal_(1).prod(1)

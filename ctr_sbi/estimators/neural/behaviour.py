@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.interface import first_line
+from ctr_sbi.injection.setups import Setups, distinct_lines
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import Setups, distinct_lines
 from ctr_sbi.observing.slit import LOBES, NOISES
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.simulators import Simulator

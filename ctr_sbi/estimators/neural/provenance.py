@@ -19,7 +19,7 @@ from ctr_sbi.support.findings import CAUTION, Finding
 from ctr_sbi.support.user_code import import_class, stored_path
 
 # Simulators of this package, which a checkpoint may name without the user's trust.
-_OURS = ("ctr_sbi.simulators.", "ctr_sbi.maps.", "ctr_sbi.estimators.maps.")
+_OURS = ("ctr_sbi.simulators.", "ctr_sbi.maps.", "ctr_sbi.estimators.maps.", "ctr_sbi.injection.")
 # What the defaults of RealisticCTR were when checkpoints of each format were trained.
 _SUNS_OF_FORMAT: dict[Any, dict[str, Any]] = {
     1: {"side_light": False, "field_laws": "narrow"},

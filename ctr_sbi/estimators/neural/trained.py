@@ -23,9 +23,9 @@ from ctr_sbi.estimators.neural.networks.kinds import build_network
 from ctr_sbi.estimators.neural.networks.mixture_npe import ANY_LINE, MixtureNPE
 from ctr_sbi.estimators.neural.networks.network import Network
 from ctr_sbi.estimators.neural.parts_of_field import differences
-from ctr_sbi.observing.campaigns import draw_length, simulate_groups
+from ctr_sbi.injection.campaigns import draw_length, simulate_groups
+from ctr_sbi.injection.setups import distinct_lines
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import distinct_lines
 from ctr_sbi.observing.slit import Slit, turned
 from ctr_sbi.posterior.densities.density import Density, GridDensity
 from ctr_sbi.posterior.densities.reweighted import ReweightedDensity

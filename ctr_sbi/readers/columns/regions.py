@@ -10,7 +10,8 @@ import numpy as np
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.readers.tables.binary import parsing
 from ctr_sbi.readers.tables.raw_table import check_bytes
-from ctr_sbi.readers.tables.text_lines import decode, is_comment
+from ctr_sbi.readers.tables.text_lines import is_comment
+from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 
 REST = "rest"

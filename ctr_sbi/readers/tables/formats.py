@@ -14,7 +14,7 @@ from ctr_sbi.readers.tables.arrays import from_object
 from ctr_sbi.readers.tables.plain import read_plain
 from ctr_sbi.readers.tables.raw_table import RawTable, check_bytes
 from ctr_sbi.readers.tables.text import read_text
-from ctr_sbi.readers.tables.text_lines import decode
+from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 
 

@@ -1,6 +1,5 @@
-"""From bytes to lines of text, and from a line to its cells."""
+"""From text to its lines, and from a line to its cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -11,37 +10,10 @@ from ctr_sbi.support.errors import InputError
 BLANKS = " "
 DELIMITERS = ("\t", ";", "|", BLANKS, ",")
 _LONGEST_LINE = 100_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|[;%!]|//)+")
 _TRAILING_COMMENT = re.compile(r"\s(?:#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|[;!] )[^\"]*$")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"(?:[^"]|"")*$')
-_LONE_GREEK_MU = re.compile(rb"(?<![A-Za-z\x80-\xff])\xec(?![A-Za-z\x80-\xff])")
 _WORD = re.compile(r"\"[^\"]*\"|\S+")
-
-
-def decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    start = content[:400]
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Code pages agree on digits, so a wrong guess can only leave a name unrecognized.
-        code_page = "cp1253" if _LONE_GREEK_MU.search(content[:100_000]) else "cp1252"
-        text = "\0" if encoding else content.decode(code_page, errors="replace")
-    text = text.rstrip("\x1a\0") if text.strip("\0") else text
-    if "\0" in text:
-        raise InputError(
-            "The file is neither text nor FITS, npz or an IDL save file, or it is damaged. "
-            "Export the slit as CSV."
-        )
-    return text.lstrip("\ufeff")
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ctr_sbi.estimators.neural.networks.mixture_npe import REVERSED_SHARE, GroupBatch, MixtureNPE
 from ctr_sbi.estimators.neural.networks.network import Step
-from ctr_sbi.observing import campaigns
-from ctr_sbi.observing.campaigns import Pointings
+from ctr_sbi.injection import campaigns
+from ctr_sbi.injection.campaigns import Pointings
+from ctr_sbi.injection.variation import Variation, draw_masks
 from ctr_sbi.observing.slit_batch import SlitBatch, concatenated
-from ctr_sbi.observing.variation import Variation, draw_masks
 from ctr_sbi.simulators.draws import Draws, uniform
 from ctr_sbi.simulators.protocol import GEOMETRIES, TwoStage, as_channels, traits_of
 from ctr_sbi.training.batches.regions import labelled_regions

@@ -8,7 +8,7 @@ from ctr_sbi.estimators.neural.networks.flow_npe import FlowNPE
 from ctr_sbi.estimators.neural.networks.mixture_nle import MixtureNLE, PixelBatch
 from ctr_sbi.estimators.neural.networks.network import Step
 from ctr_sbi.estimators.neural.networks.set_summary import WindowBatch
-from ctr_sbi.observing.setups import Setups, draw_pixel_count, draw_setups
+from ctr_sbi.injection.setups import Setups, draw_pixel_count, draw_setups
 from ctr_sbi.simulators.draws import log_uniform, uniform
 
 # All slits of a batch share these many pixels' mu and sigma, so shapes are computed once.

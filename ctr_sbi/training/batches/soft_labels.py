@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.neural.networks.network import Step
-from ctr_sbi.observing.setups import draw_setups, with_crowded_slits
+from ctr_sbi.injection.setups import draw_setups, with_crowded_slits
 from ctr_sbi.simulators.draws import normal
 from ctr_sbi.simulators.protocol import traits_of
 

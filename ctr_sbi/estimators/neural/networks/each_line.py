@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ctr_sbi.estimators.neural.networks.network import Network, Step
-from ctr_sbi.observing.setups import distinct_lines
+from ctr_sbi.injection.setups import distinct_lines
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.densities.surface import Surface

@@ -35,7 +35,7 @@ from ctr_sbi.estimators.neural.networks.region_head import FIELD, RegionHead, Re
 from ctr_sbi.estimators.neural.networks.released_moments import released_moments
 from ctr_sbi.estimators.neural.networks.slit_summary import SlitSummary
 from ctr_sbi.estimators.neural.networks.standardize import Moments, measure
-from ctr_sbi.observing.campaigns import OPTIONAL_CHANNELS, draw_length, simulate_groups
+from ctr_sbi.injection.campaigns import OPTIONAL_CHANNELS, draw_length, simulate_groups
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.slit import NOISES, Slit
 from ctr_sbi.observing.slit_batch import SlitBatch, as_batch

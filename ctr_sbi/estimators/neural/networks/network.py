@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ctr_sbi.injection.setups import Setups, draw_setups
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import Setups, draw_setups
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.densities.surface import Surface

@@ -21,6 +21,7 @@ from ctr_sbi.readers.tables.binary import parsing
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import has_code
 
 
 def read_map(
@@ -66,8 +67,11 @@ def _line_centre(
     """Sums over the window that `extract` finds on the middle row."""
     spectra = read_spectra(path, axes=names, select={rows_axis: rows // 2})
     found = spectra.extract(line, mu=1, unit="stokes", half_width=half_width, sigma=1)
-    if doubts := [text for text in found.slit.warnings if "No line" in text]:
-        raise InputError(doubts[0].partition(", so")[0] + ". Check the wavelengths and the line.")
+    if has_code(found.slit.warnings, "line-not-found"):
+        raise InputError(
+            f"No line was found near {found.window.centre:.3f} Å. Check the wavelengths and the "
+            "line."
+        )
 
     def row(number: int) -> np.ndarray:
         planes = {

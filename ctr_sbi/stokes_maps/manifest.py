@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from ctr_sbi.readers.tables.text_lines import decode
+from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 
 

@@ -16,15 +16,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctr_sbi.estimators.maps.blurring import seen_map
-from ctr_sbi.estimators.maps.interpolation import GridAxis
-from ctr_sbi.estimators.maps.manifest import read_manifest
 from ctr_sbi.observing.slit import psf_width
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.simulators import Line, Traits
 from ctr_sbi.simulators.arguments import add_noise, flat_prior
 from ctr_sbi.simulators.physics.line import as_line
 from ctr_sbi.simulators.physics.optics import SOLAR_RADIUS
+from ctr_sbi.stokes_maps.blurring import seen_map
+from ctr_sbi.stokes_maps.interpolation import GridAxis
+from ctr_sbi.stokes_maps.manifest import read_manifest
 from ctr_sbi.support.errors import InputError, positive
 from ctr_sbi.support.progress import progress
 

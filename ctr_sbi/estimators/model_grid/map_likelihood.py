@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.exact.binning import MARGIN, noise_weights, spline_histogram
-from ctr_sbi.estimators.maps.cuts import QUADRANTS, MapCuts
-from ctr_sbi.estimators.maps.interpolation import GridAxis, joint_weights, kept_positive
+from ctr_sbi.injection.map_cuts import QUADRANTS, MapCuts
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.surface import Surface
+from ctr_sbi.stokes_maps.interpolation import GridAxis, joint_weights, kept_positive
 from ctr_sbi.support.errors import InputError
 
 _WIDEST_STEP = 0.04

@@ -13,10 +13,10 @@ import torch
 from scipy import interpolate, ndimage
 from torch import Tensor
 
-from ctr_sbi.estimators.maps.interpolation import GridAxis
-from ctr_sbi.estimators.maps.map_likelihood import Histograms
+from ctr_sbi.estimators.model_grid.map_likelihood import Histograms
 from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.box import Box, Grid
+from ctr_sbi.stokes_maps.interpolation import GridAxis
 
 _HALF_SPACING = 0.25
 _SHARES = torch.linspace(0, 1, 21)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import spatial, special
 
-from ctr_sbi.results.solarnet_cube import POSITION_ANGLE, START
+from ctr_sbi.injection.solarnet_cube import POSITION_ANGLE, START
 from ctr_sbi.simulators.physics.optics import SOLAR_RADIUS
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.times import as_datetime, iso_time

@@ -7,7 +7,7 @@ import torch
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from ctr_sbi.estimators.exact.nodes import cubic_weights
+from ctr_sbi.support.lagrange import cubic_weights
 
 
 class GridAxis:

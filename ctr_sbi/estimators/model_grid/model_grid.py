@@ -13,12 +13,18 @@ from torch import Tensor
 from ctr_sbi.estimators.admission import combinable
 from ctr_sbi.estimators.inference import evidence_for_reversal
 from ctr_sbi.estimators.interface import Estimator
-from ctr_sbi.estimators.maps.between_nodes import BlurredSurface, interpolation_errors
-from ctr_sbi.estimators.maps.calibration import CUTS, HOTTEST, MOST_PIXELS, Calibration, calibrate
-from ctr_sbi.estimators.maps.cuts import FAR_APART, QUADRANTS, MapCuts, least_positions
-from ctr_sbi.estimators.maps.map_likelihood import Histograms, MapSurface, bin_width
+from ctr_sbi.estimators.model_grid.between_nodes import BlurredSurface, interpolation_errors
+from ctr_sbi.estimators.model_grid.calibration import (
+    CUTS,
+    HOTTEST,
+    MOST_PIXELS,
+    Calibration,
+    calibrate,
+)
+from ctr_sbi.estimators.model_grid.map_likelihood import Histograms, MapSurface, bin_width
+from ctr_sbi.injection.map_cuts import FAR_APART, QUADRANTS, MapCuts, least_positions
+from ctr_sbi.injection.setups import Setups, draw_pixel_count, draw_setups
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import Setups, draw_pixel_count, draw_setups
 from ctr_sbi.observing.slit import Slit, join
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.densities.surface import Surface

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctr_sbi.injection.setups import Setups, chords, mu_ends, present_pixels, slit_sigma
+from ctr_sbi.injection.variation import Variation, draw_variation
 from ctr_sbi.observing.domain import Domain
-from ctr_sbi.observing.setups import Setups, chords, mu_ends, present_pixels, slit_sigma
 from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.observing.slit_batch import SlitBatch
-from ctr_sbi.observing.variation import Variation, draw_variation
 from ctr_sbi.simulators import Simulator, Traits
 from ctr_sbi.simulators.draws import Draws, Range, log_uniform, normal, shared, uniform
 from ctr_sbi.simulators.physics.hanle import sine

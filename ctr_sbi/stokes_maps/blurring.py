@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ctr_sbi.estimators.maps.cubes import read_map
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.optics import FWHM_PER_SIGMA
+from ctr_sbi.stokes_maps.cubes import read_map
 from ctr_sbi.support.cache import Arrays, cached
 from ctr_sbi.support.errors import InputError
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ctr_sbi.estimators.maps.interpolation import kept_positive
-from ctr_sbi.estimators.maps.map_likelihood import Histograms, model_weights
+from ctr_sbi.estimators.model_grid.map_likelihood import Histograms, model_weights
 from ctr_sbi.posterior.parameters.prior import Prior
+from ctr_sbi.stokes_maps.interpolation import kept_positive
 
 # These give the temperature to about 7 %.
 CUTS = 720

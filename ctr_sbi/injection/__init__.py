@@ -1,0 +1,1 @@
+"""Mock observations: simulated slits, each with its truth."""

@@ -1,0 +1,1 @@
+"""Synthetic maps of I, Q and U: reading them, blurring them, and the grid that they form."""
