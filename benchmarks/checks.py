@@ -9,7 +9,7 @@ from benchmarks.common import PAPER_THETA, fresh_slits
 from benchmarks.tables import Run, Table
 from ctr_sbi import Slit
 from ctr_sbi.injection.setups import Setups
-from ctr_sbi.posterior.fit import ALARM
+from ctr_sbi.posterior.predictive_check import ALARM
 from ctr_sbi.simulators import StructuredCTR
 
 

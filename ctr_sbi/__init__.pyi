@@ -1,4 +1,5 @@
 from . import simulators as simulators
+from .analysis.analyse import analyse as analyse
 from .diagnostics import diagnose as diagnose
 from .diagnostics.planning import plan as plan
 from .estimators.choice import infer as infer
@@ -7,7 +8,7 @@ from .estimators.exact.pixel_density import mean_curve as mean_curve
 from .estimators.exact.pixel_density import polarization_density as polarization_density
 from .estimators.exact.refinement import refine as refine
 from .estimators.interface import Estimator as Estimator
-from .estimators.maps.model_grid import ModelGrid as ModelGrid
+from .estimators.model_grid.model_grid import ModelGrid as ModelGrid
 from .estimators.neural.networks.network import Network as Network
 from .estimators.neural.trained import load as load
 from .estimators.regions import infer_regions as infer_regions
@@ -20,7 +21,6 @@ from .posterior.posterior import Posterior as Posterior
 from .readers.columns.curves import read_curve as read_curve
 from .readers.columns.slits import read_slit as read_slit
 from .readers.spectra.observation import read_spectra as read_spectra
-from .results.analysis import analyse as analyse
 from .results.arviz import to_arviz as to_arviz
 from .results.field_map import map_field as map_field
 from .results.plots.anything import plot as plot

@@ -143,7 +143,7 @@ estimator_options = with_options(
 
 def choose_estimator(options: Mapping[str, Any], line: "Line | None") -> "Estimator":
     """The estimator that the options name, or else the usual one for this line."""
-    from ctr_sbi.estimators.request import Request
+    from ctr_sbi.analysis.request import Request
 
     use_one_thread()
     return Request.of(options).estimator(line)

@@ -41,7 +41,7 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
     Without --checkpoint or --method the estimator is chosen for each slit, and the output says
     why. --atmosphere all gives the exact likelihood's result under each of the five.
     """
-    from ctr_sbi.cli.files import FileInference
+    from ctr_sbi.analysis.each_file import FileInference
     from ctr_sbi.results.folder import JOINER, ResultFolder
 
     job, folder, failures = FileInference(options), None, 0

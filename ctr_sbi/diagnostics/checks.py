@@ -30,7 +30,7 @@ LEAST_CONTRACTION = 0.1
 
 
 @dataclass(frozen=True)
-class Result:
+class CheckResult:
     """One number against its threshold. `at_least` says that larger is better.
 
     For a check of coverage the number is the distance of `coverage` from `level`.
@@ -88,9 +88,9 @@ def unconstrained(trials: Trials) -> list[str]:
     return [name for name in trials.of_interest if not shrunk[name] >= LEAST_CONTRACTION]
 
 
-def run_checks(trials: Trials, groups: dict[str, np.ndarray]) -> list[Result]:
+def run_checks(trials: Trials, groups: dict[str, np.ndarray]) -> list[CheckResult]:
     risk = risk_per_test(trials, len(groups))
-    results: list[Result] = []
+    results: list[CheckResult] = []
     for group, mask in groups.items():
         results += _calibration(trials, group, mask, risk)
         results += _accuracy(trials, group, mask)
@@ -98,13 +98,15 @@ def run_checks(trials: Trials, groups: dict[str, np.ndarray]) -> list[Result]:
     return results
 
 
-def _calibration(trials: Trials, group: str, mask: np.ndarray, risk: float) -> Iterator[Result]:
+def _calibration(
+    trials: Trials, group: str, mask: np.ndarray, risk: float
+) -> Iterator[CheckResult]:
     slits, allowance = int(mask.sum()), ALLOWANCE[group != ALL]
     for name, reached in credible_levels(trials).items():
         for level in LEVELS:
             held = float(np.mean(reached[mask] <= level))
             limit = float(coverage_band(level, slits, risk)) + allowance
-            yield Result(
+            yield CheckResult(
                 "coverage",
                 f"{name} at {level:.0%}",
                 group,
@@ -119,31 +121,33 @@ def _calibration(trials: Trials, group: str, mask: np.ndarray, risk: float) -> I
     uniform = [("ranks", *pair) for pair in zip(trials.box.names, trials.ranks.T, strict=True)]
     for check, name, ranks in [*uniform, ("tarp", "joint", trials.tarp_rank)]:
         distance = float(stats.kstest(ranks[mask], "uniform", method="asymp").statistic)
-        yield Result(check, name, group, slits, distance, limit)
+        yield CheckResult(check, name, group, slits, distance, limit)
 
 
-def _accuracy(trials: Trials, group: str, mask: np.ndarray) -> Iterator[Result]:
+def _accuracy(trials: Trials, group: str, mask: np.ndarray) -> Iterator[CheckResult]:
     chosen = trials.divergences[mask[: len(trials.divergences)]]
     slits, part = len(chosen), group != ALL
     if slits < 10:
         return
     kl, c2st, efficiency = chosen.T
-    yield Result("exact", "mean KL", group, slits, float(kl.mean()), MOST_KL[part])
-    yield Result("exact", "mean C2ST", group, slits, float(c2st.mean()), MOST_C2ST[part])
+    yield CheckResult("exact", "mean KL", group, slits, float(kl.mean()), MOST_KL[part])
+    yield CheckResult("exact", "mean C2ST", group, slits, float(c2st.mean()), MOST_C2ST[part])
     median = float(np.median(efficiency))
-    yield Result("exact", "median efficiency", group, slits, median, LEAST_EFFICIENCY[part], True)
+    yield CheckResult(
+        "exact", "median efficiency", group, slits, median, LEAST_EFFICIENCY[part], True
+    )
 
 
-def _recovery(trials: Trials, group: str, mask: np.ndarray, risk: float) -> Iterator[Result]:
+def _recovery(trials: Trials, group: str, mask: np.ndarray, risk: float) -> Iterator[CheckResult]:
     gain, slits = trials.gain[mask], int(mask.sum())
     # A group may have little to learn, but must not do worse than the prior.
     noise = float(stats.t.isf(risk, slits - 1) * gain.std() / math.sqrt(slits))
     least = LEAST_GAIN if group == ALL else -noise
-    yield Result("recovery", "information gain", group, slits, float(gain.mean()), least, True)
+    yield CheckResult("recovery", "information gain", group, slits, float(gain.mean()), least, True)
     if group == ALL:
         shrunk = mean_contractions(trials)
         best, names = max(shrunk[x] for x in trials.of_interest[:2]), trials.of_interest[:2]
-        yield Result(
+        yield CheckResult(
             "recovery",
             f"best contraction of {' and '.join(names)}",
             group,

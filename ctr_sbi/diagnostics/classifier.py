@@ -14,7 +14,7 @@ from sbi.diagnostics.lc2st import LC2ST
 from sklearn.base import BaseEstimator
 from sklearn.linear_model import Ridge
 
-from ctr_sbi.diagnostics.checks import Result
+from ctr_sbi.diagnostics.checks import CheckResult
 from ctr_sbi.diagnostics.trials import Trials
 
 ALLOWANCE = 0.02
@@ -42,7 +42,7 @@ class _Classifier(BaseEstimator):
         return (shape[:, :, None] * slit[:, None]).reshape(len(rows), -1)
 
 
-def local_test(trials: Trials, groups: dict[str, np.ndarray], seed: int) -> list[Result]:
+def local_test(trials: Trials, groups: dict[str, np.ndarray], seed: int) -> list[CheckResult]:
     """At one slit of each group, the root mean square of the classifier's distance from 1/2."""
     others = trials.draws[:, 1:]
     mean, spread = others.mean(1), others.std(1).clip(1e-9)
@@ -77,6 +77,6 @@ def local_test(trials: Trials, groups: dict[str, np.ndarray], seed: int) -> list
         null.append(test.get_statistics_under_null_hypothesis(draws[probe, 1:], x[probe]).scores)
     limit = float(np.max(null)) ** 0.5 + ALLOWANCE
     return [
-        Result("classifier", "distance from 1/2", group, len(x), float(value), limit)
+        CheckResult("classifier", "distance from 1/2", group, len(x), float(value), limit)
         for group, value in observed.items()
     ]

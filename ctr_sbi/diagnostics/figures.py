@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ctr_sbi.diagnostics import checks
-from ctr_sbi.diagnostics.checks import Result
+from ctr_sbi.diagnostics.checks import CheckResult
 from ctr_sbi.diagnostics.trials import Comparison, Trials
-from ctr_sbi.results.plots.regions import draw_regions
+from ctr_sbi.results.plots.contours import draw_regions
 from ctr_sbi.results.plots.style import ACCENT, BAND, BLUE, literal, panels
 
 _LEVELS = np.linspace(0, 1, 101)
@@ -63,7 +63,7 @@ def tarp(trials: Trials, risk: float) -> Figure:
     return figure
 
 
-def classifier(results: list[Result]) -> Figure:
+def classifier(results: list[CheckResult]) -> Figure:
     figure, (axis,) = panels(1, 1, height=0.9 + 0.2 * len(results))
     colours = [BLUE if result.passed else ACCENT for result in results]
     axis.barh([literal(r.group) for r in results], [r.value for r in results], color=colours)

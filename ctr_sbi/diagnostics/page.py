@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ctr_sbi.diagnostics import checks, classifier, figures
-from ctr_sbi.diagnostics.checks import Result
+from ctr_sbi.diagnostics.checks import CheckResult
 from ctr_sbi.diagnostics.trials import Trials
 from ctr_sbi.results.plots.style import encoded, plot_style
 from ctr_sbi.results.result_page import filled
@@ -57,7 +57,9 @@ SECTIONS = {
 }
 
 
-def render(record: Mapping[str, Any], trials: Trials, results: list[Result], risk: float) -> str:
+def render(
+    record: Mapping[str, Any], trials: Trials, results: list[CheckResult], risk: float
+) -> str:
     by_check = {name: [r for r in results if r.check == name] for name in SECTIONS}
     with plot_style():
         pictures = {

@@ -130,7 +130,11 @@ def _group_record(trials: Trials, mask: np.ndarray) -> dict[str, Any]:
 
 
 def _verdict(
-    results: list[checks.Result], slits: int, quick: bool, advice: str, unconstrained: list[str]
+    results: list[checks.CheckResult],
+    slits: int,
+    quick: bool,
+    advice: str,
+    unconstrained: list[str],
 ) -> str:
     blind = f" Not constrained: {', '.join(unconstrained)}." if unconstrained else ""
     failures = [result for result in results if not result.passed]

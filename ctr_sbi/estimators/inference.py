@@ -17,7 +17,7 @@ from ctr_sbi.estimators.streams import batches
 from ctr_sbi.observing.slit import Slit, channels_of, join, numbered, turned, without
 from ctr_sbi.posterior.densities.density import Density, GridDensity
 from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
-from ctr_sbi.posterior.posterior import Making, Posterior
+from ctr_sbi.posterior.posterior import Origin, Posterior
 from ctr_sbi.preprocess.binning import Preprocessed
 from ctr_sbi.preprocess.parts import Part
 from ctr_sbi.support import advice
@@ -116,7 +116,7 @@ def _posterior(
     left_out = dict(fitted.left_out)
     if lost := _beyond_the_model(prepared):
         left_out["lying beyond the model"] = lost
-    making = Making(
+    making = Origin(
         getattr(estimator, "metadata", {}),
         choice,
         tuple(fitted.slits),

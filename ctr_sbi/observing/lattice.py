@@ -15,7 +15,7 @@ _WIDEST_PSF = 20
 
 
 @dataclass(frozen=True)
-class Lattice:
+class PixelLattice:
     """`index` places each pixel. mu is given at every place, gaps too, and rises overall."""
 
     index: Tensor
@@ -28,10 +28,10 @@ class Lattice:
         return torch.zeros_like(self.mu).index_copy_(0, self.index, values.float())
 
 
-def on_lattice(slit: Slit, *, ignore_psf: bool = False) -> Lattice:
+def on_lattice(slit: Slit, *, ignore_psf: bool = False) -> PixelLattice:
     """The last few are remembered, since several steps ask for the lattice of one slit."""
     if len(slit) == 1:
-        return Lattice(torch.zeros(1, dtype=torch.long), slit.mu.float(), TYPICAL_REGION, 0.0)
+        return PixelLattice(torch.zeros(1, dtype=torch.long), slit.mu.float(), TYPICAL_REGION, 0.0)
     if slit.position is None:
         raise InputError(
             "This estimator needs to know where the pixels are. Add a position column in arcsec, "
@@ -47,7 +47,7 @@ def on_lattice(slit: Slit, *, ignore_psf: bool = False) -> Lattice:
             f"A PSF of {psf_fwhm:g} arcsec spans more than {_WIDEST_PSF} pixels of {scale:.2g} "
             "arcsec. Check that both are in arcsec, or bin the slit."
         )
-    return Lattice(index, mu, scale, psf_fwhm)
+    return PixelLattice(index, mu, scale, psf_fwhm)
 
 
 @functools.lru_cache(256)

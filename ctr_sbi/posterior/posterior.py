@@ -11,9 +11,9 @@ from torch import Tensor
 from ctr_sbi.observing.slit import Slit, join
 from ctr_sbi.posterior.crosstalk import crosstalk
 from ctr_sbi.posterior.densities.density import Density
-from ctr_sbi.posterior.fit import Fit, check_fit, with_agreement
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.posterior.prediction import Prediction
+from ctr_sbi.posterior.predictive_check import Fit, check_fit, with_agreement
 from ctr_sbi.posterior.summary import Summary, field_evidence, is_detected, summarize, summary_rows
 from ctr_sbi.preprocess.binning import Preprocessed
 from ctr_sbi.simulators import Line, Simulator, Traits
@@ -34,7 +34,7 @@ from ctr_sbi.support.notebook import Shown
 from ctr_sbi.support.numbers import digits_for, number
 
 
-class Making(NamedTuple):
+class Origin(NamedTuple):
     """How a posterior came about. `Posterior` describes most of these under the same names.
 
     `differences` says where its field is not the same everywhere, and `fitted` what was done to
@@ -93,7 +93,7 @@ class Posterior(SentByValue, Shown):
         method: str,
         warnings: Sequence[str],
         sign_evidence: Callable[[Slit, Density], float | None] | None = None,
-        making: Making | None = None,
+        making: Origin | None = None,
     ) -> None:
         self.parameter_names = prior.box.names
         self.slits, self.method = tuple(slits), method
@@ -101,7 +101,7 @@ class Posterior(SentByValue, Shown):
         self.details: dict[str, dict[str, float]] = dict(density.details)
         self.density, self.prior, self.simulator = density, prior, simulator
         self.doubts, self._sign_evidence = list(warnings), sign_evidence
-        self.making = making = making or Making()
+        self.making = making = making or Origin()
         self.checkpoint, self.choice = making.checkpoint or {}, making.choice
         self.analysed, self.channels = making.analysed or self.slits, making.channels
         self.remarks, self.left_out = list(making.remarks), dict(making.left_out or {})

@@ -38,7 +38,7 @@ _FLAT_LIMITS = (
     "region, and its authors consider it too simple for practical use. A true anisotropy outside "
     "the range allowed for biases the field."
 )
-_LIT_LIMITS = (
+_SIDE_LIGHT_LIMITS = (
     "The model is statistical, and solves no three-dimensional radiative transfer. Light from the "
     "side lowers the polarization as corrugation does, so a is weakly constrained. A true "
     "anisotropy outside the range allowed for biases the field."
@@ -106,7 +106,7 @@ def bibliography(latex: str) -> str:
 def limits(posterior: Posterior) -> list[str]:
     """Nothing is known here of a user's own model."""
     ours = isinstance(posterior.simulator, CTR | RealisticCTR | StructuredCTR)
-    found = [_LIT_LIMITS if _is_lit(posterior) else _FLAT_LIMITS] if ours else []
+    found = [_SIDE_LIGHT_LIMITS if _has_side_light(posterior) else _FLAT_LIMITS] if ours else []
     return [*found, _ZEEMAN_LIMITS] if "b_los" in posterior.channels else found
 
 
@@ -122,7 +122,7 @@ def prior_in_words(record: Mapping[str, Any]) -> str:
     return " ".join([*laws, f"{start} flat {listed(flat)}."] if flat else laws)
 
 
-def _is_lit(posterior: Posterior) -> bool:
+def _has_side_light(posterior: Posterior) -> bool:
     return isinstance(posterior.simulator, RealisticCTR) and posterior.simulator.side_light
 
 
@@ -155,7 +155,7 @@ def _inference(posterior: Posterior, record: Mapping[str, Any]) -> list[str]:
         sentences.append(f"V was observed on {with_v} of the {len(posterior.slits)} slits.")
     if isinstance(simulator, RealisticCTR):
         effects = ["a Gaussian point-spread function", "structure on all scales (log_length)"]
-        effects += ["light from the side"] if _is_lit(posterior) else []
+        effects += ["light from the side"] if _has_side_light(posterior) else []
         effects += [
             "a family of atmospheres",
             "a factor on the anisotropy (amplitude)",

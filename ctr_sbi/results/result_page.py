@@ -6,8 +6,8 @@ from typing import Any
 
 import jinja2
 
-from ctr_sbi.posterior.fit import ALARM
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.posterior.predictive_check import ALARM
 from ctr_sbi.results import wording
 from ctr_sbi.results.methods import limits, prior_in_words
 from ctr_sbi.results.reduction_words import instruments_in_words

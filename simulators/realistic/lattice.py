@@ -22,7 +22,7 @@ class Optics(NamedTuple):
     slit_width: Tensor
 
 
-class Lattice(NamedTuple):
+class FacetLattice(NamedTuple):
     """Where S slits are sampled, in arcsec on the Sun.
 
     Attributes:
@@ -38,7 +38,7 @@ class Lattice(NamedTuple):
     spacing: Tensor
 
 
-def lay_out(mu: Tensor, offset: Tensor, optics: Optics, foreshortening: Tensor) -> Lattice:
+def lay_out(mu: Tensor, offset: Tensor, optics: Optics, foreshortening: Tensor) -> FacetLattice:
     """A radial arcsec on the sky spans mu^-foreshortening on the Sun. `offset` moves it aside."""
     pixel_scale, blur, slit_width = optics
     stretch = mu.clamp_min(_LEAST_FORESHORTENING) ** (-2 * foreshortening[:, None]) - 1
@@ -48,7 +48,7 @@ def lay_out(mu: Tensor, offset: Tensor, optics: Optics, foreshortening: Tensor) 
     sideways = (1 + stretch * (1 - radial)).sqrt().mean(1)
     width = (blur**2 + slit_width**2 / 12).sqrt() * pixel_scale
     rows = torch.special.ndtri((torch.arange(ROWS).to(mu) + 0.5) / ROWS)
-    return Lattice(
+    return FacetLattice(
         step.repeat_interleave(STEPS_A_PIXEL, 1).cumsum(1),
         sideways[:, None] * (offset[:, None] + width[:, None] * rows / rows.std(correction=0)),
         resolution_area(blur * FWHM_PER_SIGMA * pixel_scale, pixel_scale),

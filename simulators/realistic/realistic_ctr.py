@@ -313,7 +313,9 @@ class RealisticCTR:
         """
         curve, stokes = self.atmospheres.draw(line, generator)[first], 0 * sun.stokes[..., 0]
         if self.side_light:
-            light = torch.stack(SideLight.draw(theta[:, 0], sun.lit, Draws(generator, first)), 1)
+            light = torch.stack(
+                SideLight.draw(theta[:, 0], sun.three_dimensional, Draws(generator, first)), 1
+            )
             light = light * self.atmospheres.sizes.to(light)[line, None]
             curve = curve + light[:, 3:] * self.atmospheres.constant.to(curve)
             stokes = torch.einsum("snpk,sk->snp", sun.side_stokes, light[:, :3])

@@ -1,8 +1,9 @@
 """Light from the side, which polarizes the core of a line without any field.
 
-The CTR lights a facet symmetrically about its normal. Any other light reaches the core's
-polarization through one symmetric, traceless tensor, in which Q and U are linear. Here that tensor
-is a sum of dyads, and each passes through the Hanle effect as the CTR's own does:
+The CTR's radiation field is symmetric about a facet's normal, so its only anisotropy is J^2_0. Any
+symmetry breaking adds the other components of J^2_Q, in which Q and U are linear. In Cartesian form
+J^2_Q is a symmetric, traceless tensor. Here it is a sum of dyads, each a J^2_0 about an axis of its
+own, and each passes through the Hanle effect as the CTR's own does:
 
 - A random part, of zero mean, stands for patches of brightness and gradients of velocity (Stepan
   et al. 2015, arXiv:1501.06382; Jaume Bestard et al. 2021, arXiv:2101.04421).
@@ -41,9 +42,9 @@ class SideLight(NamedTuple):
     normal: Tensor
 
     @staticmethod
-    def draw(a: Tensor, lit: Tensor, draws: Draws) -> "SideLight":
-        mean = draws.uniform((0, _MOST_MEAN_SIZE)) * (lit & draws.chance(_PRESENT))
-        random = draws.log_uniform(_RANDOM_SIZE) * (lit & draws.chance(_PRESENT))
+    def draw(a: Tensor, three_dimensional: Tensor, draws: Draws) -> "SideLight":
+        mean = draws.uniform((0, _MOST_MEAN_SIZE)) * (three_dimensional & draws.chance(_PRESENT))
+        random = draws.log_uniform(_RANDOM_SIZE) * (three_dimensional & draws.chance(_PRESENT))
         # From light that knows only the horizon, at 0, to light that follows each facet's tilt.
         following = draws.uniform((-0.5, 2)).clamp(0, 1)
         return SideLight(

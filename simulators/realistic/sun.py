@@ -16,7 +16,13 @@ from ctr_sbi.simulators.realistic import lower_layer, side_light, tilts
 from ctr_sbi.simulators.realistic.atmospheres import BASIS_CURVES, Atmospheres
 from ctr_sbi.simulators.realistic.field_geometry import FieldGeometry, length
 from ctr_sbi.simulators.realistic.field_laws import FieldLaw, Population
-from ctr_sbi.simulators.realistic.lattice import Lattice, Optics, into_pixels, lay_out, psf_kernel
+from ctr_sbi.simulators.realistic.lattice import (
+    FacetLattice,
+    Optics,
+    into_pixels,
+    lay_out,
+    psf_kernel,
+)
 from ctr_sbi.simulators.realistic.lower_layer import LowerLayer
 from ctr_sbi.simulators.realistic.multiscale import (
     STEPS_A_PIXEL,
@@ -47,7 +53,7 @@ class Sun:
         mu: (S, N).
         strength: (S, N), the mean strength of the field under each pixel, in units of B_H.
         side_stokes: (S, N, 2, 3), Q and U for each dyad of `side_light`; none without it.
-        lit: (S,), whether the Sun is three-dimensional.
+        three_dimensional: (S,), whether the Sun is three-dimensional.
         outer_field: As `field`, for the outer lobes. This and the rest are None for a family whose
             fields are all patchy.
         geometry: (S,), its number in GEOMETRIES.
@@ -60,7 +66,7 @@ class Sun:
     mu: Tensor
     strength: Tensor
     side_stokes: Tensor
-    lit: Tensor
+    three_dimensional: Tensor
     outer_field: Tensor | None = None
     geometry: Tensor | None = None
     inclination: Tensor | None = None
@@ -162,9 +168,9 @@ def draw_sun(
     even_start = (structures[0].even_start + 0.618034 * (2 * offset / pixel_scale).round()) % 1
     structures = [each._replace(even_start=even_start) for each in structures]
 
-    lit = group.chance(side_light.THREE_DIMENSIONAL * family.side_light)
+    three_dimensional = group.chance(side_light.THREE_DIMENSIONAL * family.side_light)
     projection, field_law = (
-        lit * group.uniform((-0.5, 2.2)).clamp(0, 1),
+        three_dimensional * group.uniform((-0.5, 2.2)).clamp(0, 1),
         FieldLaw.draw(family.field_laws, alike),
     )
     laws = _Laws(
@@ -195,7 +201,7 @@ def draw_sun(
     for part in (slice(start, start + size) for start in range(0, len(own), size)):
         sums = _facets(
             [each.rows(part) for each in structures],
-            Lattice(*(x[part] for x in lattice)),
+            FacetLattice(*(x[part] for x in lattice)),
             _Laws(*(x[part] for x in laws)),
             field_law.rows(part),
             magnetism and magnetism.rows(part),
@@ -206,7 +212,7 @@ def draw_sun(
     intensity, strength, field, *outer = plain.unbind(-1)
     own_light, side = stokes.unflatten(-1, (2, -1)).tensor_split([BASIS_CURVES], -1)
     labels = [magnetism.geometry.kind, magnetism.geometry.inclination] if magnetism else []
-    return Sun(own_light, intensity, field, mu, strength, side, lit, *outer, *labels)
+    return Sun(own_light, intensity, field, mu, strength, side, three_dimensional, *outer, *labels)
 
 
 @functools.cache
@@ -220,7 +226,7 @@ def _keep_freed_memory() -> None:
 
 def _facets(
     structures: list[Structure],
-    lattice: Lattice,
+    lattice: FacetLattice,
     laws: _Laws,
     law: FieldLaw,
     magnetism: _Magnetism | None,
@@ -267,7 +273,7 @@ def _in_geometry(
     strength: Tensor,
     intensity: Tensor,
     mu: Tensor,
-    lattice: Lattice,
+    lattice: FacetLattice,
     magnetism: _Magnetism,
 ) -> tuple[Vector, Tensor, list[Tensor]]:
     """From the patchy field to the whole one, and the sums of I B_LOS in both lobes of V."""

@@ -8,7 +8,8 @@ import torch
 from astropy.io import fits
 
 import ctr_sbi
-from ctr_sbi.estimators.maps import calibration, cuts, map_likelihood, model_grid
+from ctr_sbi.estimators.model_grid import calibration, map_likelihood, model_grid
+from ctr_sbi.injection import map_cuts as cuts
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import CTR

@@ -11,7 +11,8 @@ from scipy import special, stats
 import ctr_sbi
 from ctr_sbi.estimators.assumptions import assumptions
 from ctr_sbi.observing.slit import columns_of, like, without
-from ctr_sbi.posterior import fit, summary
+from ctr_sbi.posterior import predictive_check as fit
+from ctr_sbi.posterior import summary
 from ctr_sbi.posterior.crosstalk import crosstalk
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior

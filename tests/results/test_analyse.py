@@ -14,7 +14,7 @@ from scipy import ndimage
 import ctr_sbi
 from ctr_sbi.cli import infer as infer_command
 from ctr_sbi.observing.slit import columns_of, like
-from ctr_sbi.results.plots.regions import PlaneMap
+from ctr_sbi.results.plots.contours import PlaneMap
 from ctr_sbi.results.view import view_of
 from ctr_sbi.simulators import Curve, RealisticCTR
 from helpers import DATA, SLITS, approx, seeded, simulate

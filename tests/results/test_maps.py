@@ -15,8 +15,8 @@ from astropy.wcs import WCS
 import ctr_sbi
 from ctr_sbi import InputError
 from ctr_sbi.observing.slit import columns_of, like
-from ctr_sbi.readers.columns import regions
-from ctr_sbi.readers.columns.regions import named_regions, region_masks
+from ctr_sbi.readers.columns import region_masks as regions
+from ctr_sbi.readers.columns.region_masks import named_regions, region_masks
 from helpers import approx, observed
 
 pytestmark = pytest.mark.usefixtures("no_layout")

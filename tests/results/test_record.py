@@ -10,9 +10,9 @@ import torch
 from scipy import stats
 
 import ctr_sbi
+from ctr_sbi.analysis.paper_files import PaperFiles
 from ctr_sbi.observing.slit import like, without
 from ctr_sbi.results import wording
-from ctr_sbi.results.paper_files import PaperFiles
 from helpers import approx, observed, simulate
 
 pytestmark = pytest.mark.usefixtures("no_layout")

@@ -19,7 +19,7 @@ from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.simulators import Line, RealisticCTR, Traits
 from ctr_sbi.simulators.draws import Draws
 from ctr_sbi.simulators.protocol import traits_of
-from ctr_sbi.training.batches.regions import labelled_regions
+from ctr_sbi.training.batches.region_labels import labelled_regions
 from ctr_sbi.training.batches.stream import Batches
 from helpers import DATA, ROOT, SLITS, approx, observed, seeded, share_tolerance, width
 

@@ -9,7 +9,7 @@ import torch
 
 from ctr_sbi.estimators.exact.exact_likelihood import reference_for
 from ctr_sbi.posterior.densities.density import DrawnDensity
-from ctr_sbi.posterior.posterior import Making, Posterior
+from ctr_sbi.posterior.posterior import Origin, Posterior
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import CAUTION, Finding, reworded
@@ -75,7 +75,7 @@ def refine(
                 "poor for this slit, and its correction is noisy. Use --method exact.",
             )
         )
-    making = Making(
+    making = Origin(
         posterior.checkpoint,
         posterior.choice,
         remarks=posterior.remarks,

@@ -86,12 +86,12 @@ def read_slit(
             mu = _mu(pixels, angle_unit, observer)
             line = statements.line_for(table.keywords, line, warnings)
             found = units.to_percent(pixels.polarization(), unit, table, sigma, line)
-            lit = np.isfinite(found.values["q"])
-            pixels.drop(~lit, "no intensity")
+            bright = np.isfinite(found.values["q"])
+            pixels.drop(~bright, "no intensity")
             further = channel_columns(roles, table.columns, channels, pixels.rows, warnings)
             whole = np.asarray(np.isfinite([pixels.rows, *further.values()]).all(0))
             pixels.drop(~whole, "a missing value")
-            values = {role: column[lit][whole] for role, column in found.values.items()}
+            values = {role: column[bright][whole] for role, column in found.values.items()}
             rows = pixels.rows
             noise = _noise(values, sigma, found.notes)
             position = positions(roles, rows, pixel_scale, observer)
@@ -113,7 +113,7 @@ def read_slit(
                 for kind in ("notes", "warnings")
             }
             return from_columns(
-                {"mu": mu[lit][whole], "q": q, "u": u, "sigma": noise, "position": position}
+                {"mu": mu[bright][whole], "q": q, "u": u, "sigma": noise, "position": position}
                 | {name: column[whole] for name, column in further.items()},
                 q_stated=stated,
                 time=stated_moment(table.keywords, ["DATE-AVG"]),

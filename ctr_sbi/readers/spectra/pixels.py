@@ -64,8 +64,8 @@ def mu_from_visible_limb(
     distance = np.hypot(*(geometry.in_arcsec(places[role], observer) for role in "xy"))
     radius, edges = observer.solar_radius(), np.flatnonzero(np.diff(sky))
     if not len(edges):
-        lit = brightness > 0.6 * np.nanmedian(brightness[np.isfinite(mu)])
-        if (beyond := np.max(distance[lit] - radius, initial=0)) > _SPICULES:
+        bright = brightness > 0.6 * np.nanmedian(brightness[np.isfinite(mu)])
+        if (beyond := np.max(distance[bright] - radius, initial=0)) > _SPICULES:
             warnings.append(
                 f"The slit is as bright as the disk up to {beyond:.0f} arcsec beyond the header's "
                 "limb, so the pointing and mu may be wrong. Give --mu."

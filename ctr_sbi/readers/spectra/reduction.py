@@ -102,8 +102,8 @@ class Reduction:
             sky = screened["lying beyond the visible limb"]
             mu = mu_from_visible_limb(mu, sky, found["wings"], first.places, observer, warnings)
         if recipe.lobes is not None:
-            lit = np.isfinite(mu + found["i"]) & ~np.any(list(screened.values()), 0)
-            self._settle_v(found, lit, recipe, notes, warnings)
+            bright = np.isfinite(mu + found["i"]) & ~np.any(list(screened.values()), 0)
+            self._settle_v(found, bright, recipe, notes, warnings)
         places = {} if position is None else {"position": position}
         if (points := sky_points(first.places, rows, replace(observer, notes=[]))) is not None:
             places |= {"solar_x": points.real, "solar_y": points.imag}
@@ -218,13 +218,13 @@ class Reduction:
     def _settle_v(
         self,
         found: dict[str, np.ndarray],
-        lit: np.ndarray,
+        bright: np.ndarray,
         recipe: Recipe,
         notes: list[str],
         warnings: list[str],
     ) -> None:
         """Gives `found` its v_variance, if V can be believed."""
-        excess = float(np.sqrt(np.nanmedian((found["v_noise"] / found["noise"])[lit])))
+        excess = float(np.sqrt(np.nanmedian((found["v_noise"] / found["noise"])[bright])))
         if not excess > 1e-6 and not np.isfinite(found["v_stated"]).any():
             notes.append("V was not used: it is empty, or has no noise to weigh it by.")
             return
@@ -239,7 +239,7 @@ class Reduction:
                 return
             warnings.append(f"{text} Check --v-unit.")
         variance = _variance(found, "v_", warnings)
-        if (lost := np.mean(~usable_v(found | {"v_variance": variance})[lit])) > _MOST_WITHOUT_V:
+        if (lost := np.mean(~usable_v(found | {"v_variance": variance})[bright])) > _MOST_WITHOUT_V:
             warnings.append(
                 Finding(
                     "v-left-out",

@@ -60,9 +60,9 @@ def sky(core: np.ndarray, wings: np.ndarray) -> np.ndarray:
         return dark
     light = ndimage.median_filter(np.nan_to_num(np.fmin.reduce(relative)), 3, mode="nearest")
     for values, marks in ((light, dark), (light[::-1], dark[::-1])):
-        lit = int(np.argmax(values > 3 * _SKY))
-        if lit >= 2 and np.median(values[:lit]) < _SKY:
-            disk = np.median(values[lit : lit + max(10, len(values) // 20)])
+        bright = int(np.argmax(values > 3 * _SKY))
+        if bright >= 2 and np.median(values[:bright]) < _SKY:
+            disk = np.median(values[bright : bright + max(10, len(values) // 20)])
             marks[: int(np.argmax(values > max(disk / 2, 2 * _SKY)))] = True
     return dark
 

@@ -87,17 +87,17 @@ def _guessed(
 def _possible(block: Block, inside: slice, line: Line) -> list[str]:
     """The readings under which the signal, and if need be the noise, is of this line's size."""
     intensity, stokes = block.i, block.stokes
-    lit = (intensity > 0)[:, inside]
-    if not lit.any():
+    bright = (intensity > 0)[:, inside]
+    if not bright.any():
         raise InputError(
             "The window holds no pixel with a positive intensity that is not flagged. Check the "
             "layout, and that a mask is 0 for good samples."
         )
     readings = {"percent": stokes / 100, "fraction": stokes, "stokes": stokes / intensity}
-    if np.allclose(intensity[:, inside][lit], 1, 0.01):
+    if np.allclose(intensity[:, inside][bright], 1, 0.01):
         # At an intensity of 1, Stokes values and fractions are the same thing.
         del readings["fraction"]
-    sizes = {name: units.signal_size(*x[..., inside][:, lit]) for name, x in readings.items()}
+    sizes = {name: units.signal_size(*x[..., inside][:, bright]) for name, x in readings.items()}
     possible = [
         name for name, size in sizes.items() if units.within(size, units.possible_signal(line))
     ]

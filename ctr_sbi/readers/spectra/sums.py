@@ -71,7 +71,7 @@ class Sums:
 
     Attributes:
         pixels: Arrays (P,). i, q and u (times 100) and their variances are sums over the window.
-            core and wings are mean intensities, and those that start with v_ are of `Fit`.
+            core and wings are mean intensities, and those that start with v_ are of `WeakFieldFit`.
         hits: (2, count), the pixel and the sample of each particle hit in the fitted samples.
         profiles: For some pixels from 0: I, Q/I, U/I, and with V also V/I and its fit.
         image: The intensity of at most some hundred pixels, before the line was followed.

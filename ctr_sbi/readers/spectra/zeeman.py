@@ -16,7 +16,7 @@ _BIAS = 0.01
 _LEAST_SHARE = 0.5
 
 
-class Fit(NamedTuple):
+class WeakFieldFit(NamedTuple):
     """For P pixels, as sums that bins can add: B_LOS is `signal` over `response`.
 
     Attributes:
@@ -34,7 +34,7 @@ class Fit(NamedTuple):
 
 def fit_field(
     intensity: np.ndarray, v: np.ndarray, wavelength: np.ndarray, lobes: slice, lande: float
-) -> Fit:
+) -> WeakFieldFit:
     """intensity and 100 V are (P, S), with the line at one place. Only the `lobes` are fitted.
 
     Least squares on a noisy slope is biased, since the noise is squared. So where a pixel's own
@@ -60,7 +60,9 @@ def fit_field(
     response[used.sum(1) < _LEAST_SHARE * (lobes.stop - lobes.start)] = np.nan
     zeeman = (signal / response)[:, None] * own
     crosstalk = (v - np.where(used, zeeman, 0)).sum(1) / i.sum(1)
-    return Fit(signal, response, weights, np.where(used, zeeman + crosstalk[:, None] * i, np.nan))
+    return WeakFieldFit(
+        signal, response, weights, np.where(used, zeeman + crosstalk[:, None] * i, np.nan)
+    )
 
 
 def _slope(values: np.ndarray, wavelength: np.ndarray) -> np.ndarray:

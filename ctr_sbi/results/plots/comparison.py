@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ctr_sbi.results.plots.regions import (
+from ctr_sbi.results.plots.contours import (
     PlaneMap,
     draw_field,
     gauss_scale,

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ctr_sbi.results.cells import PROFILE, SERIES, Layout
 from ctr_sbi.results.field_map import FieldMap
-from ctr_sbi.results.plots.regions import FIELD
+from ctr_sbi.results.plots.contours import FIELD
 from ctr_sbi.results.plots.style import ACCENT, BLUE, CHANNELS, set_title
 from ctr_sbi.support.findings import DO_NOT_QUOTE
 

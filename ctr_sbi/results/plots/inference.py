@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from ctr_sbi.posterior.posterior import Posterior
-from ctr_sbi.results.plots.regions import PlaneMap, draw_field, label_plane, parameter_label
+from ctr_sbi.results.plots.contours import PlaneMap, draw_field, label_plane, parameter_label
 from ctr_sbi.results.plots.slit_panels import draw_slits
 from ctr_sbi.results.plots.style import ACCENT, BLUE, literal, plot_style, save, set_title
 from ctr_sbi.results.view import View, view_of

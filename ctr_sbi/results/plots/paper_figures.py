@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ctr_sbi.estimators.exact.exact_likelihood import ExactLikelihood
 from ctr_sbi.estimators.exact.pixel_density import mean_curve, polarization_density
 from ctr_sbi.observing.slit import Slit
-from ctr_sbi.results.plots.regions import add_gauss_axis
+from ctr_sbi.results.plots.contours import add_gauss_axis
 from ctr_sbi.results.plots.style import ACCENT, panels
 from ctr_sbi.simulators import CTR, field_to_b
 

@@ -15,7 +15,7 @@ from ctr_sbi.injection.variation import Variation, draw_masks
 from ctr_sbi.observing.slit_batch import SlitBatch, concatenated
 from ctr_sbi.simulators.draws import Draws, uniform
 from ctr_sbi.simulators.protocol import GEOMETRIES, TwoStage, as_channels, traits_of
-from ctr_sbi.training.batches.regions import labelled_regions
+from ctr_sbi.training.batches.region_labels import labelled_regions
 
 # Each simulated Sun is observed this often, in other lines and atmospheres, some steps apart.
 _VIEWS, _SUNS_BETWEEN_VIEWS = 7, 40

@@ -31,7 +31,12 @@ from ctr_sbi.estimators.neural.networks.reading import (
     Standardizer,
     named_features,
 )
-from ctr_sbi.estimators.neural.networks.region_head import FIELD, RegionHead, RegionLabels, Regions
+from ctr_sbi.estimators.neural.networks.region_head import (
+    FIELD,
+    RegionHead,
+    RegionLabels,
+    RegionMasks,
+)
 from ctr_sbi.estimators.neural.networks.released_moments import released_moments
 from ctr_sbi.estimators.neural.networks.slit_summary import SlitSummary
 from ctr_sbi.estimators.neural.networks.standardize import Moments, measure
@@ -84,7 +89,7 @@ class GroupBatch(NamedTuple):
     theta: Tensor
     weights: Tensor
     of_interest: int
-    regions: tuple[Regions, RegionLabels] | None = None
+    regions: tuple[RegionMasks, RegionLabels] | None = None
     reversed: Tensor | None = None
     regions_only: bool = False
     geometry: Tensor | None = None
@@ -210,13 +215,13 @@ class MixtureNPE(Network):
     def region_fields(
         self, slits: Sequence[Slit], masks: Tensor, parts: Tensor
     ) -> tuple[list[Density], Callable[[Tensor], Tensor]]:
-        """For `Regions` of one observation, each one's density of b; and `RegionHead.compare`.
+        """For `RegionMasks` of one observation, each one's density of b; and `RegionHead.compare`.
 
         The masks lie on the slits' lattices.
         """
         assert self.regions is not None
         within = torch.zeros(len(parts), dtype=torch.long, device=self.device)
-        regions = Regions(masks.to(self.device), parts.to(self.device), within)
+        regions = RegionMasks(masks.to(self.device), parts.to(self.device), within)
         if self.stated is not None:
             told = torch.eye(len(GEOMETRIES), device=self.device)[within + self.stated]
             regions = regions._replace(stated=told)

@@ -28,7 +28,7 @@ _WIDTH, _POWERS, _STAGES, _COMPONENTS, _PAIR_WIDTH = 112, 24, 3, 3, 48
 _REACHES = [1, 3, 5]
 
 
-class Regions(NamedTuple):
+class RegionMasks(NamedTuple):
     """P sets of slits with M masks each. The first mask is the whole slit.
 
     Attributes:
@@ -81,7 +81,7 @@ class RegionHead(nn.Module):
         summary: tuple[Tensor, list[Tensor]],
         state: Tensor,
         members: Tensor,
-        regions: Regions,
+        regions: RegionMasks,
     ) -> Tensor:
         """(P M, width), for observations with this `state` (G, size) and `members` (G, S)."""
         (summaries, maps), (masks, parts, within, stated) = summary, regions

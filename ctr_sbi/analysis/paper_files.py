@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ctr_sbi.analysis.observation import Observation
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.field_map import FieldMap
 from ctr_sbi.results.methods import bibliography, methods
-from ctr_sbi.results.observation import Observation
 from ctr_sbi.results.plots.extraction import extraction_figure
 from ctr_sbi.results.plots.field_map import map_figure
 from ctr_sbi.results.plots.inference import PAGE_WIDTH, print_style, result_figure, save_for_print

@@ -7,24 +7,24 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+from ctr_sbi.analysis.observation import Observation, read_observation
+from ctr_sbi.analysis.paper_files import PaperFiles
+from ctr_sbi.analysis.repeating import Repeat, is_result, plain_settings
+from ctr_sbi.analysis.request import Request
+from ctr_sbi.analysis.sensitivity import sensitivities
 from ctr_sbi.estimators.exact.refinement import refine
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.regions import Regions, maps_fields
-from ctr_sbi.estimators.request import Request
 from ctr_sbi.injection.solarnet_cube import stated_truth
 from ctr_sbi.observing.slit import BUILT_IN
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.preprocess.binning import are_regions
 from ctr_sbi.readers.columns.curves import read_curve
-from ctr_sbi.readers.columns.regions import named_regions, region_file, region_masks
+from ctr_sbi.readers.columns.region_masks import named_regions, region_file, region_masks
 from ctr_sbi.results.field_map import FieldMap
 from ctr_sbi.results.folder import JOINER, ResultFolder
 from ctr_sbi.results.inputs import described
-from ctr_sbi.results.observation import Observation, read_observation
-from ctr_sbi.results.paper_files import PaperFiles
 from ctr_sbi.results.record import result_record, strict
-from ctr_sbi.results.repeating import Repeat, is_result, plain_settings
-from ctr_sbi.results.sensitivity import sensitivities
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.line import choose_line
 from ctr_sbi.support.errors import InputError

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
+from ctr_sbi.analysis.observation import Observation
+from ctr_sbi.analysis.request import Request, with_more
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.neural.trained import NeuralEstimator
-from ctr_sbi.estimators.request import Request, with_more
 from ctr_sbi.observing.slit import Slit, columns_of, like, without
 from ctr_sbi.posterior.posterior import Posterior
-from ctr_sbi.results.observation import Observation
 from ctr_sbi.results.record import strict
 from ctr_sbi.support.errors import InputError
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ctr_sbi.estimators.neural.networks.region_head import RegionLabels, Regions
+from ctr_sbi.estimators.neural.networks.region_head import RegionLabels, RegionMasks
 from ctr_sbi.simulators.draws import Draws, uniform
 
 # Most Suns of a batch have one field everywhere. The others count so many times as much.
@@ -16,7 +16,7 @@ _SAME_SLITS, _OTHER_SLITS = [(1, 2), (3, 4)], [(0, 0), (3, 3), (3, 4)]
 
 def labelled_regions(
     masks: Tensor, fields: Tensor, first: Tensor, generator: torch.Generator
-) -> tuple[Regions, RegionLabels]:
+) -> tuple[RegionMasks, RegionLabels]:
     """For masks (S, M, N) and `fields` (2, S, N). The observations are the slits, then groups."""
     own, sizes = torch.arange(len(first), device=first.device), first.bincount(minlength=len(first))
     leaders, grouped = (sizes > 1).nonzero()[:, 0], (sizes[first] > 1).nonzero()[:, 0]
@@ -44,7 +44,7 @@ def labelled_regions(
     weights = weights * torch.where(parts @ varying.float() > 0, _VARYING_WEIGHT, 1)
     weights = (weights[:, None] * (counts > 0)).flatten()
     pairs = _pairs(parts, within, masks.shape[1], generator)
-    return Regions(masks, parts, within), RegionLabels(means.flatten(1), weights, pairs)
+    return RegionMasks(masks, parts, within), RegionLabels(means.flatten(1), weights, pairs)
 
 
 def _pairs(parts: Tensor, within: Tensor, masks: int, generator: torch.Generator) -> Tensor:

@@ -11,9 +11,8 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from ctr_sbi.observing.slit import numbered
-from ctr_sbi.posterior.densities.density import Density
-from ctr_sbi.posterior.fit_advice import advice_for
-from ctr_sbi.posterior.fit_statistics import (
+from ctr_sbi.posterior.check_advice import advice_for
+from ctr_sbi.posterior.check_statistics import (
     ALARM,
     outliers_of,
     score_of,
@@ -21,6 +20,7 @@ from ctr_sbi.posterior.fit_statistics import (
     statistics_of,
     two_sided,
 )
+from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.prediction import Prediction
 from ctr_sbi.simulators import Traits
 from ctr_sbi.support.findings import CAUTION, GRAVE, Finding

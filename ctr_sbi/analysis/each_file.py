@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import ctr_sbi
+from ctr_sbi.analysis.request import Request
 from ctr_sbi.cli.common import chosen_line, use_one_thread
 from ctr_sbi.estimators.inference import infer_batches
-from ctr_sbi.estimators.request import Request
 from ctr_sbi.estimators.streams import batches
 from ctr_sbi.observing.slit import BUILT_IN, Slit
 from ctr_sbi.posterior.posterior import Posterior
