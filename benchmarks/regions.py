@@ -51,7 +51,7 @@ class Parts(Bench):
         for name, mask in masks.items():
             draws = found.sample(name, 2000, torch.Generator().manual_seed(0))
             low, high = np.quantile(draws / _LINE.critical_field, [0.05, 0.95])
-            inside = [low <= truth[mask].mean() <= high for truth in (stokes[4], law)]
+            inside = [low <= truth[mask].mean() <= high for truth in (stokes[-1], law)]
             scores.append([*inside, high / (1 + high) - low / (1 + low)])
         said = any("not the same everywhere" in text for text in found.posterior.warnings)
         return np.mean(scores, 0), found.probability_stronger(*list(masks)[:2]), said

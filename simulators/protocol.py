@@ -19,6 +19,13 @@ Simulated = tuple[Tensor, Tensor] | Mapping[str, Tensor]
 GEOMETRIES = ("patchy", "ordered", "tangled")
 # Keywords that a subclass's own methods may never have heard of.
 _NEEDS_OWN_CODE = ("b_los_sigma", "raster_step", "b_los_outer_sigma", "geometry")
+_OFFERS = {
+    "b_los_sigma": "the intensity and V",
+    "b_los_outer_sigma": "V's outer lobes",
+    "raster_step": "rasters",
+    "field_profile": "regions and maps",
+    "geometry": "the geometries of the field",
+}
 # Keywords that hold only if these methods name them, whatever the traits say.
 _NAMED_BY = {
     "field_profile": ("simulate", "sun"),
@@ -223,6 +230,26 @@ def traits_of(simulator: object) -> Traits:
         if "observe" not in newest:
             traits = replace(traits, observed_parameters=None)
     return traits
+
+
+def lost_by_subclass(simulator: object) -> str | None:
+    """A sentence on what its parent's traits offer, and its own methods are not trusted with."""
+    if not isinstance(stated := getattr(simulator, "traits", None), Traits):
+        return None
+    kept = traits_of(simulator)
+    lost = [
+        what for x, what in _OFFERS.items() if x in set(stated.instrument) - set(kept.instrument)
+    ]
+    if stated.observed_parameters is not None and kept.observed_parameters is None:
+        lost += ["regions and maps"] * ("field_profile" in stated.instrument)
+    if not lost:
+        return None
+    return (
+        f"{type(simulator).__name__} has methods of its own, so it loses "
+        f"{'; '.join(dict.fromkeys(lost))}. To keep them, put your change into `sun` or `observe` "
+        "with all of the parent's keywords by name, leave `simulate` as it is, and restate "
+        "`traits` in your class."
+    )
 
 
 def _without_unknown_keywords(traits: Traits, simulator: object) -> Traits:

@@ -66,14 +66,20 @@ def observed(
     line="mg-ii-k",
     log_length=0.7,
     profile=None,
+    geometry=None,
 ):
-    """A radial slit through a Sun of RealisticCTR, with I and B_LOS."""
+    """A radial slit through a Sun of RealisticCTR, with I and B_LOS.
+
+    With a `geometry` it may have low loops, and has outer lobes. Without, V sees a patchy core.
+    """
     position = scale * torch.arange(pixels).double()
     mu = (1 - ((949 - position) / 960) ** 2).sqrt()
     options = {"psf_fwhm": psf, "line": line, "b_los_sigma": v_noise}
     theta = torch.tensor([[5, b, log_length, 1]])
-    found = RealisticCTR().simulate(
-        theta, mu, sigma, seeded(seed), pixel_scale=scale, field_profile=profile, **options
+    options |= {"b_los_outer_sigma": v_noise} if geometry else {}
+    sun = {"pixel_scale": scale, "field_profile": profile, "geometry": geometry or "any"}
+    found = RealisticCTR(geometries=bool(geometry)).simulate(
+        theta, mu, sigma, seeded(seed), **sun, **options
     )
     columns = {name: values[0] for name, values in found.items()}
     return Slit(mu, sigma=sigma, position=position, q_stated=True, **columns, **options)

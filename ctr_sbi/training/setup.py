@@ -19,7 +19,7 @@ from ctr_sbi.posterior.parameters.box import prior_box
 from ctr_sbi.readers.columns.curves import read_curve
 from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.physics.line import choose_line
-from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.simulators.protocol import lost_by_subclass, traits_of
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.training.warm_start import Start
@@ -55,6 +55,8 @@ def set_up(config: Mapping[str, Any]) -> Setup:
         line = choose_line(config["line"], config["atmosphere"], curve, config["critical_field"])
         settings, curve = settings | provenance.line_settings(line), line.curve
     simulator = provenance.make_simulator(settings, curve)
+    if lost := lost_by_subclass(simulator):
+        print(f"Note: {lost}")
     if config["manifest"] is not None and "manifest" not in settings:
         raise InputError("manifest= is a setting of +experiment=model_grid.")
     box, domain = prior_box(simulator), Domain(**config["domain"])

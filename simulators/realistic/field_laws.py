@@ -41,10 +41,8 @@ class Population(NamedTuple):
     log_lean: Range
 
 
-_WIDE = Population(0.24, 0.28, (0.25, 1.6), (-3.0, 2.2))
 POPULATIONS = {
-    "all": _WIDE,
-    "wide": _WIDE,
+    "wide": Population(0.24, 0.28, (0.25, 1.6), (-3.0, 2.2)),
     "narrow": Population(0.3, 0.25, (0.25, 1.35), (-2.2, 2.2)),
 }
 

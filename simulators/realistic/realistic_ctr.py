@@ -121,8 +121,9 @@ class RealisticCTR:
         a_range: This and the other ranges are the flat prior for training.
         side_light: Most Suns are three-dimensional: their facets are lit by their neighbours, and
             count by their projected area. Without it all are lit and seen as the paper's are.
-        field_laws: "all" has patchy, ordered and tangled fields, and a lower layer. "wide" has
-            patchy ones alone, and "narrow" fewer vertical and intermittent ones among those.
+        field_laws: "narrow" has fewer vertical and intermittent fields than "wide".
+        geometries: Fields may be ordered or tangled as well as patchy, and V sees a lower layer
+            too. By default they are, unless one of the last two asks for simpler Suns.
 
     >>> theta, mu = torch.tensor([[5, 0.48, 0, 1]]), torch.linspace(0.1, 0.8, 100)
     >>> q, u = RealisticCTR().simulate(theta, mu, 0.05, psf_fwhm=1.2, line="mg-ii-k")
@@ -142,11 +143,13 @@ class RealisticCTR:
         log_length_range: Sequence[float] = (-0.8, 1.7),
         amplitude_range: Sequence[float] = (0.65, 1.25),
         side_light: bool = True,
-        field_laws: str = "all",
+        field_laws: str = "wide",
+        geometries: bool | None = None,
     ) -> None:
-        if field_laws not in POPULATIONS or not isinstance(side_light, bool):
+        geometries = side_light and field_laws == "wide" if geometries is None else geometries
+        if field_laws not in POPULATIONS or {type(side_light), type(geometries)} != {bool}:
             raise ValueError(
-                "field_laws must be all, wide or narrow, and side_light true or false."
+                "field_laws must be wide or narrow, and side_light and geometries true or false."
             )
         chosen = LINES if line is None and curve is None else [as_line(line).with_curve(curve)]
         self.lines = tuple(map(as_line, chosen))
@@ -157,7 +160,7 @@ class RealisticCTR:
         self.atmospheres = Atmospheres(self.lines)
         self._critical_fields = torch.tensor([each.critical_field for each in self.lines])
         log_lengths = (float(log_length_range[0]), float(log_length_range[1]))
-        laws, geometries = POPULATIONS[field_laws], field_laws == "all"
+        laws = POPULATIONS[field_laws]
         self._family = Family(self.atmospheres, log_lengths, laws, side_light, geometries)
         self.side_light = side_light
         self._revision = 4 if geometries else 3 if side_light or field_laws == "wide" else 2
@@ -250,12 +253,12 @@ class RealisticCTR:
             noise["b_los_sigma"] = prepare(theta, mu, b_los_sigma, self.parameter_names)[2]
         if b_los_outer_sigma is not None:
             if b_los_sigma is None or not self._family.geometries:
-                raise ValueError('b_los_outer_sigma needs b_los_sigma, and field_laws="all".')
+                raise ValueError("b_los_outer_sigma needs b_los_sigma, and geometries=True.")
             outer = prepare(theta, mu, b_los_outer_sigma, self.parameter_names)[2]
             noise["b_los_outer_sigma"] = outer
         if geometry != "any":
             if not self._family.geometries:
-                raise ValueError('A geometry can be stated only with field_laws="all".')
+                raise ValueError("A geometry can be stated only with geometries=True.")
             raster["geometry"] = _geometry_numbers(geometry, first)[first]
         if field_profile is not None:
             raster["field_profile"] = _checked_profile(field_profile, mu)

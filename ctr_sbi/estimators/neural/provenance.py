@@ -13,9 +13,9 @@ from ctr_sbi.estimators.neural.behaviour import behaves_as
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.posterior.parameters.box import Box, prior_box
 from ctr_sbi.simulators import Curve, Line, RealisticCTR, Simulator
-from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.simulators.protocol import lost_by_subclass, traits_of
 from ctr_sbi.support.errors import InputError
-from ctr_sbi.support.findings import CAUTION, Finding
+from ctr_sbi.support.findings import CAUTION, NOTE, Finding
 from ctr_sbi.support.user_code import import_class, stored_path
 
 # Simulators of this package, which a checkpoint may name without the user's trust.
@@ -23,7 +23,7 @@ _OURS = ("ctr_sbi.simulators.", "ctr_sbi.maps.", "ctr_sbi.estimators.maps.", "ct
 # What the defaults of RealisticCTR were when checkpoints of each format were trained.
 _SUNS_OF_FORMAT: dict[Any, dict[str, Any]] = {
     1: {"side_light": False, "field_laws": "narrow"},
-    2: {"field_laws": "wide"},
+    2: {"geometries": False},
 }
 
 
@@ -82,15 +82,18 @@ def restore(
             return None, [f"The maps that it was trained on are not at {settings['manifest']}."]
     curve = Curve(**record["curve"]) if record["curve"] else None
     simulator = make_simulator(_defaults_of_its_time(metadata) | settings, curve)
+    lost = lost_by_subclass(simulator)
+    notes: list[str] = [Finding("subclass-loses", NOTE, lost)] if lost else []
     if _is_unchanged(simulator, metadata, _fingerprint(simulator, settings, curve)):
-        return simulator, []
+        return simulator, notes
     return simulator, [
+        *notes,
         Finding(
             "simulator-changed",
             CAUTION,
             "The simulator has changed since this checkpoint was trained. "
             "Check it with `ctr-sbi diagnose`, or train it again.",
-        )
+        ),
     ]
 
 
