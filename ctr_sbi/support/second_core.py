@@ -31,6 +31,17 @@ def meanwhile(write_files: Callable[[], object]) -> Iterator[None]:
         write_files()
 
 
+def end_with_parent() -> None:
+    """For a child process, however its parent ends."""
+
+    def follow() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+        os._exit(1)
+
+    threading.Thread(target=follow, daemon=True).start()
+
+
 def _may_fork() -> bool:
     """Not beside other threads, as in a notebook: the fork would inherit the locks they hold."""
     alone = threading.active_count() == 1 and not multiprocessing.parent_process()
@@ -41,6 +52,7 @@ def _started(job: Callable[[], object]) -> multiprocessing.process.BaseProcess |
     def quietly() -> None:
         # OpenMP's threads do not survive a fork.
         torch.set_num_threads(1)
+        end_with_parent()
         try:
             job()
         except BaseException:

@@ -1,11 +1,9 @@
 """The batch that a network takes at each step, drawn on the spot or ahead by a second core."""
 
 import multiprocessing
-import os
 import pickle
 import signal
 import sys
-import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
@@ -17,6 +15,7 @@ from ctr_sbi.estimators.neural.networks.grid_npe import GridNPE
 from ctr_sbi.estimators.neural.networks.mixture_nle import MixtureNLE
 from ctr_sbi.estimators.neural.networks.mixture_npe import MixtureNPE
 from ctr_sbi.estimators.neural.networks.network import Network, Step
+from ctr_sbi.support.second_core import end_with_parent
 from ctr_sbi.training.batches.grouped import GroupBatches
 from ctr_sbi.training.batches.on_grid import grid_batch
 from ctr_sbi.training.batches.plain import pixel_batch, window_batch
@@ -89,13 +88,7 @@ def _serve(draw: Callable[[int], Any]) -> None:
     torch.set_num_threads(1)
     for each in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
         signal.signal(each, signal.SIG_IGN)
-
-    def follow_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-        os._exit(0)
-
-    threading.Thread(target=follow_parent, daemon=True).start()
+    end_with_parent()
 
 
 def _pickled_batch(number: int) -> bytes:
