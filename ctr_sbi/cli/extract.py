@@ -62,7 +62,7 @@ def extract(files: tuple[str, ...], out: Path, overwrite: bool, **options: Any) 
         noise += f", B_LOS to {first.slit.b_los_sigma.median():.2g} G"
     click.echo(f"{name}: {steps}{name_pixels(len(first.slit))} of {first.slit.line}, {noise}")
     for label, kind in (("Warning", "warnings"), ("Note", "notes")):
-        for text in numbered([getattr(slit, kind) for slit in slits], "Step", 0):
+        for text in numbered([getattr(slit, kind) for slit in slits], "Step", range(len(slits))):
             click.echo(f"  {label}: {text}")
     with plot_style():
         save(extraction_figure(first, Path(name).name), picture)

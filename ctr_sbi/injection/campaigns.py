@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ctr_sbi.injection.setups import Setups, chords, mu_ends, present_pixels, slit_sigma
 from ctr_sbi.injection.variation import Variation, draw_variation
-from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.domain import OUTER_NOISE, Domain
 from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.observing.slit_batch import SlitBatch
 from ctr_sbi.simulators import Simulator, Traits
@@ -48,8 +48,8 @@ _CYCLES = 0.15
 # The shares of groups with neither I nor V, with I alone and with V alone; and of single slits
 # that lack what their group has.
 _NEITHER, _ONLY_I, _ONLY_V, _LACKING = 0.3, 0.06, 0.1, 0.03
-# The share of those with V that have its outer lobes, and their noise over that of the inner ones.
-_OUTER_LOBES, _OUTER_NOISE = 0.55, (0.4, 5.0)
+# The share of those with V that have its outer lobes.
+_OUTER_LOBES = 0.55
 OPTIONAL_CHANNELS = ("intensity", *LOBES)
 
 
@@ -232,7 +232,7 @@ def draw_exposures(
     has = {"intensity": with_i, "b_los": with_v, "b_los_sigma": with_v}
     if noise and "b_los_outer_sigma" in traits.instrument:
         group = Draws(generator, first)
-        noise["b_los_outer_sigma"] = noise["b_los_sigma"] * group.log_uniform(_OUTER_NOISE)[:, None]
+        noise["b_los_outer_sigma"] = noise["b_los_sigma"] * group.log_uniform(OUTER_NOISE)[:, None]
         with_outer = with_v & group.chance(_OUTER_LOBES)
         has |= {"b_los_outer": with_outer, "b_los_outer_sigma": with_outer}
     return Exposures(sigma, present, noise, line, has)

@@ -7,6 +7,8 @@ from ctr_sbi.observing.slit import Slit
 from ctr_sbi.support.errors import InputError
 
 MOST_MISSING = 0.3
+# The noise of B_LOS in the outer lobes of V over that in the inner ones.
+OUTER_NOISE = (0.4, 5.0)
 _LEAST = {"pixels": 1, "sigma": 1e-4, "pixel_scale": 1e-3, "b_los_sigma": 1e-3, "b_los_spread": 1}
 Range = tuple[float, float]
 
@@ -62,7 +64,7 @@ class Domain:
         sigma, mu = slit.sigma.numpy(), slit.mu.numpy()
         found: list[tuple[str, float, float, Range, str]] = [
             ("the pixel count", len(slit), len(slit), self.pixels, ""),
-            ("sigma", sigma.min(), sigma.max(), self.sigma, " %"),
+            *([] if slit.v_alone else [("sigma", sigma.min(), sigma.max(), self.sigma, " %")]),
             ("mu", mu.min(), mu.max(), self.mu, ""),
         ]
         # A single pixel is a region of unknown size, so its instrument does not matter.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctr_sbi.observing.slit import Slit
+from ctr_sbi.observing.slit import Slit, signal_of
 from ctr_sbi.simulators.physics.optics import DEFAULT_PSF_FWHM, TYPICAL_REGION
 from ctr_sbi.support.errors import InputError
 
@@ -39,7 +39,7 @@ def on_lattice(slit: Slit, *, ignore_psf: bool = False) -> PixelLattice:
         )
     position = slit.position.numpy()
     # Where both ends have one mu, q decides the direction, so that the order of rows never does.
-    falling = bool(slit.q.numpy()[position.argmin()] > slit.q.numpy()[position.argmax()])
+    falling = bool(signal_of(slit)[position.argmin()] > signal_of(slit)[position.argmax()])
     index, mu, scale = _lattice(position.tobytes(), slit.mu.numpy().tobytes(), falling)
     psf_fwhm = DEFAULT_PSF_FWHM if slit.psf_fwhm is None else slit.psf_fwhm
     if psf_fwhm > _WIDEST_PSF * scale and not ignore_psf:

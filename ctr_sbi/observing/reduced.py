@@ -16,6 +16,8 @@ class Reduced:
         bin: How many neighbouring pixels were joined.
         noise: Where sigma comes from: given, errors or scatter.
         v_samples: How many of V were fitted; within `v_half_width` Å, with the factor `lande`.
+        v_outer_half_width: How far the outer lobes reach, which begin at `v_half_width`.
+        v_peaks: 1 if the two meet at each pixel's k2 peaks; the figures of V are then medians.
         q_reference: The input's direction of positive Q, as --q-reference takes it.
         solar_radius: In arcsec, where mu came from a place on the disk.
         distance: Of the observer from the Sun, in m; at a Stonyhurst `longitude` and `latitude`.
@@ -36,6 +38,8 @@ class Reduced:
     distance: float | None = None
     longitude: float | None = None
     latitude: float | None = None
+    v_outer_half_width: float | None = None
+    v_peaks: int | None = None
 
     def known(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}

@@ -32,7 +32,7 @@ BUILT_IN = {
     "b_los_outer_sigma": "G",
 }
 # B_LOS from the inner and from the outer lobes of Stokes V. Each has a noise, NAME_sigma.
-LOBES = ("b_los", "b_los_outer")
+LOBES = {"b_los": "B_LOS", "b_los_outer": "B_LOS of the outer lobes"}
 NOISES = ("sigma", *(f"{name}_sigma" for name in LOBES))
 
 
@@ -130,7 +130,7 @@ class Slit(SentByValue, Shown):
         self.b_los_sigma, self.b_los_outer = tensors.get("b_los_sigma"), tensors.get("b_los_outer")
         self.b_los_outer_sigma = tensors.get("b_los_outer_sigma")
         self.channels = {name: tensors[name] for name in channels or {}}
-        self.q_stated, self.reduction = q_stated, reduction or Reduced()
+        self.q_stated, self.reduction = q_stated or self.v_alone, reduction or Reduced()
         self.psf_fwhm = None if psf_fwhm is None else psf_width(psf_fwhm)
         self.line = as_line(line)
         self.dropped = dict(dropped or {})
@@ -215,8 +215,12 @@ def like(slit: Slit, columns: Mapping[str, Any] | None = None, **changes: Any) -
 def without(slit: Slit, *channels: str) -> Slit:
     channels = (*channels, *LOBES) if "b_los" in channels else channels
     names = {*channels, *(f"{name}_sigma" for name in channels if name in BUILT_IN)}
-    kept = {name: x for name, x in columns_of(slit).items() if name not in names}
-    return like(slit, kept)
+    return like(slit, {name: x for name, x in columns_of(slit).items() if name not in names})
+
+
+def signal_of(slit: Slit) -> np.ndarray:
+    """What tells it from other slits at the same place: Q/I, or else B_LOS."""
+    return (slit.b_los if slit.v_alone and slit.b_los is not None else slit.q).numpy()
 
 
 def turned(slit: Slit) -> Slit:
@@ -251,15 +255,14 @@ def join(slits: Sequence[Slit]) -> Slit:
     )
 
 
-def numbered(messages: Sequence[Sequence[str]], word: str = "Slit", first: int = 1) -> list[str]:
+def numbered(
+    messages: Sequence[Sequence[str]], word: str = "Slit", numbers: Sequence[int] | None = None
+) -> list[str]:
     """The messages of several slits as one list. Those that not all have name their slit."""
-    if len(messages) == 1:
-        return list(messages[0])
     common = [text for text in messages[0] if all(text in each for each in messages)]
-    own = (
-        (n, text) for n, each in enumerate(messages, first) for text in each if text not in common
-    )
-    return common + [reworded(text, f"{word} {number}: {text}") for number, text in own]
+    named = zip(numbers or range(1, len(messages) + 1), messages, strict=True)
+    own = [reworded(x, f"{word} {n}: {x}") for n, each in named for x in each if x not in common]
+    return list(dict.fromkeys(common + own))
 
 
 def psf_width(value: Any) -> float:

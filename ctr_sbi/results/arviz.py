@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ctr_sbi.observing.slit import columns_of
+from ctr_sbi.observing.slit import NOISES, columns_of
 from ctr_sbi.posterior.parameters.prior_record import prior_record
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.stored import Result
@@ -14,7 +14,7 @@ from ctr_sbi.results.view import named_draws
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.version import __version__, code_digest
 
-_CONSTANT = ("mu", "sigma", "position", "b_los_sigma", "solar_x", "solar_y")
+_CONSTANT = ("mu", *NOISES, "position", "solar_x", "solar_y")
 
 
 def to_arviz(posterior: Posterior | Result, draws: int = 4000) -> Any:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctr_sbi.observing.slit import ON_THE_SKY, Slit, columns_of
+from ctr_sbi.observing.slit import BUILT_IN, LINEAR, ON_THE_SKY, Slit, columns_of
 from ctr_sbi.readers.columns.channels import PREFIX
 from ctr_sbi.readers.columns.statements import packed, statements_of
 from ctr_sbi.readers.columns.units import possible_units
@@ -13,7 +13,7 @@ from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.atomic import replacing, write_text
 from ctr_sbi.support.errors import InputError
 
-_UNITS = {"q": "%", "u": "%", "sigma": "%", "b_los": "G", "b_los_sigma": "G"}
+_UNITS = dict.fromkeys(LINEAR, "%") | {name: unit for name, unit in BUILT_IN.items() if unit}
 _UNITS |= dict.fromkeys(ON_THE_SKY, "arcsec")
 _FORMATS = {".fits": "fits", ".fit": "fits", ".fts": "fits", ".ecsv": "ascii.ecsv"}
 
@@ -54,7 +54,7 @@ def write_slit(slit: Slit, path: str | Path, *, overwrite: bool = False) -> Path
     table, kind = Table(columns, meta=packed(slit), units=units), _FORMATS[path.suffix.lower()]
     if kind == "fits":
         # The FITS standard has no percent sign.
-        for name in ("q", "u", "sigma"):
+        for name in set(LINEAR) & columns.keys():
             table[name].unit = "10**-2"
     with replacing(path) as draft:
         table.write(draft, format=kind)
@@ -72,8 +72,7 @@ def slit_csv(slit: Slit, *, bare: bool = False) -> str:
     only where the values alone would not tell it.
     """
     columns = _columns(slit)
-    units = possible_units({name: Column(name, columns[name]) for name in ("q", "u", "sigma")})
-    clear = bare and units == ["percent"]
+    clear = bare and possible_units({x: Column(x, columns[x]) for x in LINEAR}) == ["percent"]
     names = [
         name if clear or name not in _UNITS else f"{name} [{_UNITS[name]}]" for name in columns
     ]

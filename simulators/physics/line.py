@@ -22,8 +22,9 @@ ATMOSPHERES = ("FAL-A", "FAL-C", "FAL-F", "FAL-P", "FAL-X")
 class Constants(NamedTuple):
     """Vacuum wavelength in Å, B_H in gauss, and the usual half-width of the core in Å.
 
-    A line whose V can be measured has an effective Landé factor, and the half-width in Å of V's
-    inner lobes, which form nearest to the core.
+    A line whose V can be measured has an effective Landé factor, and the half-widths in Å of V's
+    inner lobes, which form nearest to the core, and of its outer ones. In a line that usually has
+    a central reversal, the two meet at its peaks instead.
     """
 
     wavelength: float
@@ -31,12 +32,14 @@ class Constants(NamedTuple):
     half_width: float
     lande: float | None = None
     lobes: float | None = None
+    outer_lobes: float | None = None
+    has_reversal: bool = False
 
 
 LINES = {
     "ly-alpha": Constants(1215.670, CRITICAL_FIELD, 0.1),
-    "mg-ii-k": Constants(2796.352, 22.17, 0.05, 7 / 6, 0.15),
-    "ca-i-4227": Constants(4227.918, 24.79, 0.02, 1.0, 0.1),
+    "mg-ii-k": Constants(2796.352, 22.17, 0.05, 7 / 6, 0.15, 0.4, has_reversal=True),
+    "ca-i-4227": Constants(4227.918, 24.79, 0.02, 1.0, 0.1, 0.25),
 }
 
 

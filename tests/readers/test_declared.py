@@ -87,7 +87,8 @@ def test_no_missing_keyword_is_a_silent_zero(tmp_path):
         )
 
     slit = read("a.fits", lacking("CRVAL2", "CRVAL4", "CRPIX2", XCEN=0.0, YCEN=800.0))
-    assert mean(slit.solar_y) == approx(800, abs=0.01) and not slit.warnings
+    assert mean(slit.solar_y) == approx(800, abs=0.01)
+    assert [x.code for x in slit.warnings] == ["no-reversal"]
     with pytest.raises(InputError, match="--mu"):
         read("b.fits", lacking("CRVAL2"))
     assert mentions(read("c.fits", lacking("CRPIX2")).warnings, "no CRPIX2")

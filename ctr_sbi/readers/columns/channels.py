@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ctr_sbi.observing.slit import LOBES, NOISES
 from ctr_sbi.readers.columns.missing import FILL_VALUES
 from ctr_sbi.readers.columns.units import counts_rows
 from ctr_sbi.readers.tables.names import plain
@@ -34,24 +35,32 @@ def channel_columns(
         warnings.append(f"The intensity was not used: {roles['i'].fault}")
     if (i := roles.get("i")) and not i.fault and len(i.values) >= rows[-1] and not counts_rows(i):
         found["intensity"] = np.where((values := _at(i, rows)) > 0, values, np.nan)
-    field = [role for role in ("b_los", "b_los_sigma") if role in roles]
-    if len(field) == 1:
-        warnings.append(
-            f"{roles[field[0]].name!r} was not used: b_los and b_los_sigma go together."
-        )
-    elif field:
-        b_los, sigma = (_in_gauss(roles[role], roles["b_los"].unit, rows) for role in field)
-        known = np.isfinite(b_los) & (sigma > 0)
-        found |= {
-            "b_los": np.where(known, b_los, np.nan),
-            "b_los_sigma": np.where(known, sigma, np.nan),
-        }
+    for name in LOBES:
+        found |= _lobe(roles, name, rows, warnings)
     for name, values in list(found.items()):
         if (missing := np.isnan(values).mean()) > _MOST_MISSING * (name != "intensity"):
             del found[name]
-            if name != "b_los_sigma" and (name != "intensity" or missing < 1):
+            if name not in NOISES and (name != "intensity" or missing < 1):
                 warnings.append(f"{name} was not used: {missing:.0%} of its values are missing.")
+    if "b_los_outer" in found and "b_los" not in found:
+        warnings.append("b_los_outer was not used: it needs b_los, from the inner lobes.")
+        del found["b_los_outer"], found["b_los_outer_sigma"]
     return found
+
+
+def _lobe(
+    roles: Mapping[str, Column], name: str, rows: np.ndarray, warnings: list[str]
+) -> dict[str, np.ndarray]:
+    pair = [role for role in (name, f"{name}_sigma") if role in roles]
+    if len(pair) == 1:
+        heading = roles[pair[0]].name
+        warnings.append(f"{heading!r} was not used: {name} and {name}_sigma go together.")
+    if len(pair) < 2:
+        return {}
+    unit = roles[name].unit or roles.get("b_los", roles[name]).unit
+    values = np.array([_in_gauss(roles[role], unit, rows) for role in pair])
+    known = np.isfinite(values[0]) & (values[1] > 0)
+    return dict(zip(pair, np.where(known, values, np.nan), strict=True))
 
 
 def _own_name(heading: str, named: Sequence[str]) -> str | None:

@@ -50,7 +50,7 @@ class Pixels:
 
     def __init__(self, columns: dict[str, Column], intensity: Column | None) -> None:
         sizes = {role: len(column.numbers()) for role, column in columns.items()}
-        count = sizes["q"]
+        count = sizes.get("q", sizes.get("b_los", 0))
         if any(n != count and (n != 1 or role in ("u", "mu")) for role, n in sizes.items()):
             lengths = ", ".join(f"{columns[role].name} has {n}" for role, n in sizes.items())
             raise InputError(f"The columns differ in length: {lengths}. Give one value a pixel.")
@@ -106,7 +106,8 @@ class Pixels:
                     fill |= listed & (odd | self._beyond_intensity(values))
             self.drop(fill, "a fill value")
         signal = [c.values for r, c in self.columns.items() if r in "qu" or "sigma" in r]
-        self.drop(~np.any(signal, axis=0), "a fill value")
+        if signal:
+            self.drop(~np.any(signal, axis=0), "a fill value")
 
     def _beyond_intensity(self, values: np.ndarray) -> np.ndarray | bool:
         return "i" not in self.columns or ~(np.abs(values) < 0.03 * self.columns["i"].values)

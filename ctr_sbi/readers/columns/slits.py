@@ -40,6 +40,7 @@ def read_slit(
     extension: str | int | None = None,
     line: Line | str | None = None,
     channels: Sequence[str] = (),
+    v_alone: bool = False,
 ) -> Slit:
     """Read one slit from a table of line-centre values.
 
@@ -62,6 +63,7 @@ def read_slit(
         extension: Name or number of the FITS extension, where several hold a slit.
         line: A `Line` or the name of one. By default the file's, or else Lyman-alpha.
         channels: Further columns to keep, by name. Those called channel_NAME always are.
+        v_alone: Read B_LOS and no Q or U, as is done anyway for a table that has nothing else.
 
     Returns:
         The slit. Its `notes` and `warnings` say what was assumed or dropped.
@@ -82,22 +84,26 @@ def read_slit(
             table.keywords = statements.unpacked(table.keywords)
             warnings, observer = table.warnings, Observer(solar_radius, date, table.keywords)
             roles = masked(assign_roles(table.columns, chosen), table.columns, warnings)
-            pixels = Pixels(_needed(table, roles, sigma), roles.get("i"))
+            v_alone = v_alone or _has_v_alone(table, roles)
+            pixels = Pixels(_needed(table, roles, sigma, v_alone), roles.get("i"))
             mu = _mu(pixels, angle_unit, observer)
             line = statements.line_for(table.keywords, line, warnings)
-            found = units.to_percent(pixels.polarization(), unit, table, sigma, line)
-            bright = np.isfinite(found.values["q"])
+            found, bright = units.Polarization({}), np.ones(len(mu), bool)
+            if not v_alone:
+                found = units.to_percent(pixels.polarization(), unit, table, sigma, line)
+                bright = np.isfinite(found.values["q"])
             pixels.drop(~bright, "no intensity")
             further = channel_columns(roles, table.columns, channels, pixels.rows, warnings)
             whole = np.asarray(np.isfinite([pixels.rows, *further.values()]).all(0))
             pixels.drop(~whole, "a missing value")
             values = {role: column[bright][whole] for role, column in found.values.items()}
-            rows = pixels.rows
-            noise = _noise(values, sigma, found.notes)
+            rows, linear, stated = pixels.rows, {}, True
             position = positions(roles, rows, pixel_scale, observer)
-            q, u, stated = to_limb_frame(
-                values["q"], values["u"], q_reference, roles, rows, observer, warnings
-            )
+            if not v_alone:
+                linear["sigma"] = _noise(values, sigma, found.notes)
+                linear["q"], linear["u"], stated = to_limb_frame(
+                    values["q"], values["u"], q_reference, roles, rows, observer, warnings
+                )
             unused = observer.unused_options()
             if angle_unit and "angle" not in pixels.columns:
                 unused.append("--angle-unit")
@@ -113,7 +119,7 @@ def read_slit(
                 for kind in ("notes", "warnings")
             }
             return from_columns(
-                {"mu": mu[bright][whole], "q": q, "u": u, "sigma": noise, "position": position}
+                {"mu": mu[bright][whole], **linear, "position": position}
                 | {name: column[whole] for name, column in further.items()},
                 q_stated=stated,
                 time=stated_moment(table.keywords, ["DATE-AVG"]),
@@ -141,9 +147,17 @@ def _on_the_sky(
     return {} if points is None else {"solar_x": points.real, "solar_y": points.imag}
 
 
-def _needed(table: RawTable, roles: dict[str, Column], sigma: float | None) -> dict[str, Column]:
-    place = geometry.mu_roles(roles)
-    missing = [role for role in "qu" if role not in roles] + ([] if place else ["mu"])
+def _has_v_alone(table: RawTable, roles: dict[str, Column]) -> bool:
+    """Two columns without a role may be Q and U under names that are not known."""
+    unknown = len(table.columns) - len(roles)
+    return "b_los" in roles and not roles.keys() & {"q", "u"} and unknown < 2
+
+
+def _needed(
+    table: RawTable, roles: dict[str, Column], sigma: float | None, v_alone: bool
+) -> dict[str, Column]:
+    place, signals = geometry.mu_roles(roles), ["b_los", "b_los_sigma"] if v_alone else ["q", "u"]
+    missing = [role for role in signals if role not in roles] + ([] if place else ["mu"])
     if missing:
         faults = [c.fault for c in table.columns if c.fault and "pickle" in c.fault]
         raise InputError(
@@ -151,12 +165,14 @@ def _needed(table: RawTable, roles: dict[str, Column], sigma: float | None) -> d
             f"Add it, or name it with --columns {missing[0]}=NAME. {' '.join(faults[:1])}".strip()
         )
     noise = [role for role in ("sigma", "sigma_q", "sigma_u") if role in roles and sigma is None]
-    if sigma is None and "sigma" not in noise and len(noise) < 2:
+    if v_alone:
+        noise = []
+    elif sigma is None and "sigma" not in noise and len(noise) < 2:
         raise InputError(
             "No column gives the noise of both q and u. Add a sigma column, or give --sigma in "
             "percent, such as 0.05."
         )
-    needed = {role: roles[role] for role in (*place, "q", "u", *noise)}
+    needed = {role: roles[role] for role in (*place, *signals, *noise)}
     for role, column in needed.items():
         if len(column.numbers()) and np.isnan(column.values).all():
             remedy = "Give --sigma in percent." if role in noise else "Fill it in."

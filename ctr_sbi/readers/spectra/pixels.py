@@ -15,6 +15,8 @@ from ctr_sbi.support.findings import INFO, Finding
 # In arcsec: how far the visible limb may lie from the header's without a correction, how far a
 # pointing can be off, and how high above the limb a strong line may still be bright.
 _LIMB_AGREES, _WORST_POINTING, _SPICULES = 2.0, 60.0, 10.0
+# The noise of outer lobes that could not be fitted, over that of the inner ones.
+_UNKNOWN = 1000.0
 
 
 @dataclass(frozen=True)
@@ -142,9 +144,19 @@ def bin_pixels(
         response = summed(sums["v_response"])
         columns["b_los"] = summed(sums["v_signal"]) / response
         columns["b_los_sigma"] = np.sqrt(summed(sums["v_variance"])) / response
+    if "outer_variance" in sums:
+        known = usable_v(sums, "outer_")
+        signal, response, variance = (
+            summed(np.where(known, sums[f"outer_{x}"], 0))
+            for x in ("signal", "response", "variance")
+        )
+        # A pixel without them keeps its Q, U and inner lobes, and has no weight here.
+        unknown = _UNKNOWN * columns["b_los_sigma"]
+        columns["b_los_outer"] = np.where(response > 0, signal / response, 0)
+        columns["b_los_outer_sigma"] = np.where(response > 0, np.sqrt(variance) / response, unknown)
     return Binned(columns, reasons)
 
 
-def usable_v(sums: Mapping[str, np.ndarray]) -> np.ndarray:
-    finite = np.isfinite(sums["v_signal"] + sums["v_variance"])
-    return finite & (sums["v_response"] > 0) & (sums["v_variance"] > 0)
+def usable_v(sums: Mapping[str, np.ndarray], kind: str = "v_") -> np.ndarray:
+    signal, response, variance = (sums[kind + x] for x in ("signal", "response", "variance"))
+    return np.isfinite(signal + variance) & (response > 0) & (variance > 0)

@@ -17,24 +17,20 @@ from ctr_sbi.readers.spectra import screening
 from ctr_sbi.readers.spectra.assembly import Exposure
 from ctr_sbi.readers.spectra.blocks import Factors, mean_intensity
 from ctr_sbi.readers.spectra.centre import Window, find_window, given_window
-from ctr_sbi.readers.spectra.pixels import bin_pixels, mu_from_visible_limb, pixel_mu, usable_v
+from ctr_sbi.readers.spectra.lobes import Lobes, find_lobes
+from ctr_sbi.readers.spectra.pixels import bin_pixels, mu_from_visible_limb, pixel_mu
 from ctr_sbi.readers.spectra.scale import absolute
 from ctr_sbi.readers.spectra.stored_units import unit_factors
 from ctr_sbi.readers.spectra.sums import Recipe, Sums, sum_core, surroundings
+from ctr_sbi.readers.spectra.variances import settle_v, variance_of
 from ctr_sbi.readers.tables.raw_table import check_pixels
 from ctr_sbi.simulators.physics.line import LINES, Line, is_shipped_transition
 from ctr_sbi.support.errors import InputError, counted, name_pixels, positive
-from ctr_sbi.support.findings import CAUTION, INFO, Finding
+from ctr_sbi.support.findings import INFO, Finding
 from ctr_sbi.support.times import mean_time
 
 # In percent. Scattering alone gives less than 12.
 _MOST_POLARIZED = 30
-# V's noise over that of Q and U, for any real polarimeter.
-_POSSIBLE_V_NOISE = (1 / 6, 6)
-# V is given up if it would cost more than this share of the pixels.
-_MOST_WITHOUT_V = 0.1
-# For a line of the user's own: V's lobes, in half-widths of the core.
-_OWN_LOBES = 3
 
 
 @dataclass(frozen=True)
@@ -93,7 +89,7 @@ class Reduction:
         sums = sum_core(exposures, recipe)
         notes += _account(exposures, sums)
         found, sigma = sums.pixels, positive("--sigma", options["sigma"], "%")
-        found["variance"] = found["i"] ** 2 if sigma else _variance(found, "", warnings)
+        found["variance"] = found["i"] ** 2 if sigma else variance_of(found, "", warnings)
         found["q"], found["u"], stated = to_limb_frame(
             found["q"], found["u"], options["q_reference"], first.places, rows, observer, warnings
         )
@@ -101,9 +97,10 @@ class Reduction:
         if options["mu"] is None and geometry.mu_roles(first.places) == ("x", "y"):
             sky = screened["lying beyond the visible limb"]
             mu = mu_from_visible_limb(mu, sky, found["wings"], first.places, observer, warnings)
+        of_v: dict[str, Any] = {}
         if recipe.lobes is not None:
             bright = np.isfinite(mu + found["i"]) & ~np.any(list(screened.values()), 0)
-            self._settle_v(found, bright, recipe, notes, warnings)
+            of_v = settle_v(found, bright, recipe, options["v_unit"], notes, warnings)
         places = {} if position is None else {"position": position}
         if (points := sky_points(first.places, rows, replace(observer, notes=[]))) is not None:
             places |= {"solar_x": points.real, "solar_y": points.imag}
@@ -130,7 +127,8 @@ class Reduction:
         facts = {"psf_fwhm": options["psf_fwhm"], "line": self.line, "q_stated": stated}
         facts["time"] = mean_time([each.time for each in exposures])
         facts["reduction"] = Reduced(
-            **recipe.settings(with_v="b_los" in columns),
+            **recipe.settings(),
+            **of_v,
             **observer.settings(),
             followed=int(np.abs(found["shift"]).max()) or None,
             exposures=len(exposures),
@@ -190,7 +188,7 @@ class Reduction:
 
     def _lobes(
         self, first: Exposure, window: Window, notes: list[str]
-    ) -> tuple[float, slice | None]:
+    ) -> tuple[float, Lobes | None]:
         known = LINES[self.line.name] if is_shipped_transition(self.line) else None
         lande = positive("--lande", self.options["lande"], "") or (known and known.lande)
         if "v" not in first.planes:
@@ -203,57 +201,7 @@ class Reduction:
             )
             notes.append(f"V was not used: {lacking}.")
             return 0, None
-        inside = window.axis[window.samples]
-        reach = (known and known.lobes) or _OWN_LOBES * max(
-            np.ptp(inside) / 2, np.abs(np.diff(window.axis)).min()
-        )
-        near = np.flatnonzero(np.abs(window.axis - inside.mean()) <= reach * (1 + 1e-6))
-        if len(near) < 5:
-            notes.append(
-                f"V was not used: fewer than 5 samples lie within {reach:g} Å of the centre."
-            )
-            return 0, None
-        return lande, slice(int(near[0]), int(near[-1]) + 1)
-
-    def _settle_v(
-        self,
-        found: dict[str, np.ndarray],
-        bright: np.ndarray,
-        recipe: Recipe,
-        notes: list[str],
-        warnings: list[str],
-    ) -> None:
-        """Gives `found` its v_variance, if V can be believed."""
-        excess = float(np.sqrt(np.nanmedian((found["v_noise"] / found["noise"])[bright])))
-        if not excess > 1e-6 and not np.isfinite(found["v_stated"]).any():
-            notes.append("V was not used: it is empty, or has no noise to weigh it by.")
-            return
-        if np.isfinite(excess) and not _POSSIBLE_V_NOISE[0] < excess < _POSSIBLE_V_NOISE[1]:
-            text = (
-                f"The noise of V is {excess:.2g} times that of Q and U, so its unit may be wrong."
-            )
-            if self.options["v_unit"] is None:
-                warnings.append(
-                    f"{text} V was left out. Give --v-unit percent, fraction or stokes."
-                )
-                return
-            warnings.append(f"{text} Check --v-unit.")
-        variance = _variance(found, "v_", warnings)
-        if (lost := np.mean(~usable_v(found | {"v_variance": variance})[bright])) > _MOST_WITHOUT_V:
-            warnings.append(
-                Finding(
-                    "v-left-out",
-                    INFO,
-                    f"V was left out: it gives no field in {lost:.0%} of the pixels.",
-                )
-            )
-            return
-        found["v_variance"], lobes = variance, recipe.window.axis[recipe.lobes]
-        notes.append(
-            f"B_LOS is the weak-field fit to {len(lobes)} samples of V within "
-            f"{np.ptp(lobes) / 2:.2g} Å of the centre, with g = {recipe.lande:.3g} and crosstalk "
-            "from I."
-        )
+        return lande, find_lobes(window, self.line, self.options["lobes"], notes)
 
 
 def _positions(
@@ -275,22 +223,6 @@ def _positions(
             )
             return scale * (rows - 1.0)
     return positions(places, rows, scale, observer)
-
-
-def _variance(found: dict[str, np.ndarray], kind: str, warnings: list[str]) -> np.ndarray:
-    scatter, stated = found[f"{kind}scatter"], found[f"{kind}stated"]
-    if not (stated > 0).any():
-        return scatter
-    excess = np.sqrt(np.nanmedian(scatter / stated))
-    if not kind and not 0.5 < excess < 2 and excess > 1e-3:
-        warnings.append(
-            Finding(
-                "errors-disagree",
-                CAUTION,
-                f"The spectra scatter {excess:.2g} times as much as the file's errors say.",
-            )
-        )
-    return stated
 
 
 def _screen(found: dict[str, np.ndarray], position: np.ndarray | None) -> dict[str, np.ndarray]:

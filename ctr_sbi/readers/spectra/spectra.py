@@ -154,6 +154,7 @@ class Spectra:
         psf_fwhm: Any = None,
         v_unit: str | None = None,
         lande: float | None = None,
+        lobes: Any = None,
     ) -> Extraction:
         """Average the core of a line, weighted by intensity, and fit B_LOS to V.
 
@@ -174,6 +175,8 @@ class Spectra:
             psf_fwhm: Width of the point-spread function in arcsec.
             v_unit: How V is stored, if not as Q and U are.
             lande: The effective Landé factor of a line of your own, without which V is unused.
+            lobes: The half-widths in Å of V's inner and outer lobes; 0 for no outer ones. By
+                default those of Mg II k meet at each pixel's k2 peaks.
 
         Returns:
             The slit, with what its picture needs. Its notes say what was found and assumed.

@@ -17,6 +17,7 @@ from ctr_sbi.readers.spectra.blocks import (
     thinned_intensity,
 )
 from ctr_sbi.readers.spectra.centre import Window
+from ctr_sbi.readers.spectra.lobes import Lobes
 from ctr_sbi.readers.spectra.screening import particle_hits
 from ctr_sbi.readers.spectra.zeeman import fit_field
 
@@ -35,22 +36,20 @@ class Recipe:
 
     window: Window
     factors: Factors
-    lobes: slice | None
+    lobes: Lobes | None
     lande: float
     follow: bool
 
     @property
     def around(self) -> slice:
-        return surroundings(self.window, self.lobes)
+        return surroundings(self.window, self.lobes and self.lobes.both)
 
-    def settings(self, *, with_v: bool) -> dict[str, Any]:
-        """Its fields of `Reduced`."""
-        window, lobes = self.window, self.window.axis[self.lobes or slice(None)]
+    def settings(self) -> dict[str, Any]:
+        """Its fields of `Reduced` that concern the core."""
+        window = self.window
         centre = None if window.centre is None else round(float(window.centre), 4)
         samples = int(window.samples.stop - window.samples.start)
-        of_v = {"v_samples": len(lobes), "v_half_width": round(float(np.ptp(lobes)) / 2, 4)}
-        found = {"samples": samples, "centre": centre, "half_width": window.half_width}
-        return found | (of_v | {"lande": round(self.lande, 4)} if with_v else {})
+        return {"samples": samples, "centre": centre, "half_width": window.half_width}
 
 
 def surroundings(window: Window, lobes: slice | None = None) -> slice:
@@ -71,7 +70,8 @@ class Sums:
 
     Attributes:
         pixels: Arrays (P,). i, q and u (times 100) and their variances are sums over the window.
-            core and wings are mean intensities, and those that start with v_ are of `WeakFieldFit`.
+            core and wings are mean intensities. Those that start with v_ or outer_ are of
+            the `WeakFieldFit` to the inner or the outer lobes.
         hits: (2, count), the pixel and the sample of each particle hit in the fitted samples.
         profiles: For some pixels from 0: I, Q/I, U/I, and with V also V/I and its fit.
         image: The intensity of at most some hundred pixels, before the line was followed.
@@ -110,6 +110,8 @@ def sum_core(exposures: Sequence[Exposure], recipe: Recipe) -> Sums:
     for kind in {"", "v_"} & {name.removesuffix("factor") for name in found}:
         pooled = noise.pooled(found.pop(f"{kind}factor"), found.pop(f"{kind}counts"))
         found |= {f"{kind}scatter": pooled * found[f"{kind}scatter"], f"{kind}noise": pooled}
+    if "outer_scatter" in found:
+        found["outer_scatter"] *= found["v_noise"]
     profiles = {n: each for part in parts for n, each in part.profiles.items()}
     shown = (
         np.array(list(profiles))[np.linspace(0, len(profiles) - 1, _SHOWN_PIXELS).astype(int)]
@@ -145,13 +147,11 @@ def _followed(
 
 def _sum_block(block: Block, recipe: Recipe, moved: np.ndarray) -> Sums:
     start = recipe.around.start
-    window, lobes = (
-        x and slice(x.start - start, x.stop - start) for x in (recipe.window.samples, recipe.lobes)
-    )
-    assert window is not None
+    window = slice(recipe.window.samples.start - start, recipe.window.samples.stop - start)
+    lobes = recipe.lobes and recipe.lobes.counted_from(start)
     block = block.shifted(moved)
     hits = particle_hits(block)
-    block, used = block.without(hits), lobes or window
+    block, used = block.without(hits), lobes.both if lobes else window
     pixel, sample = np.nonzero(
         hits[:2, :, window].any(0) if lobes is None else hits[..., used].any(0)
     )
@@ -164,11 +164,11 @@ def _sum_block(block: Block, recipe: Recipe, moved: np.ndarray) -> Sums:
     mean = np.nanmean(block.i, 0)
     i, (q, u) = np.nansum(block.i[:, window], 1), np.nansum(block.stokes[:2, :, window], 2)
     enough = known[:, window].mean(1) >= _LEAST_SHARE
-    outer = np.ones(len(mean), bool)
-    outer[len(mean) // 5 : -len(mean) // 5] = False
+    far = np.ones(len(mean), bool)
+    far[len(mean) // 5 : -len(mean) // 5] = False
     core, wings = (
         np.nansum(block.i[:, x], 1) / np.nansum(known[:, x] * mean[x], 1) * np.nanmean(mean[x])
-        for x in (window, outer)
+        for x in (window, far)
     )
     photons = block.i / block.share
     found = {"i": np.where(enough, i, np.nan), "q": q, "u": u, "core": core, "wings": wings}
@@ -179,17 +179,20 @@ def _sum_block(block: Block, recipe: Recipe, moved: np.ndarray) -> Sums:
     ).mean(0)
     rows = [block.i, *ratios[:2]]
     if lobes is not None:
-        fit = fit_field(
-            block.i, block.stokes[2], recipe.window.axis[recipe.around], lobes, recipe.lande
-        )
-        typical = np.nan_to_num(np.nanmean(fit.weights, 0))[lobes]
-        found |= {"v_signal": fit.signal, "v_response": fit.response} | _noise_of(
-            "v_", ratios[2:], block, core, window
-        )
-        for name, variance in (("scatter", photons), ("stated", block.variance[2])):
-            total = np.where(fit.weights != 0, fit.weights**2 * variance, 0).sum(1)
-            found[f"v_{name}"] = total * correlation.inflation(typical, stated=name == "stated")
-        rows += [ratios[2], fit.model / block.i]
+        inner, outer, found["at_peaks"] = lobes.masks(block.i)
+        found |= _noise_of("v_", ratios[2:], block, core, window) | {"v_samples": inner.sum(1)}
+        axis, model = recipe.window.axis[recipe.around], np.full(inner.shape, np.nan)
+        for kind, mask in {"v_": inner, "outer_": outer}.items():
+            if kind == "outer_" and lobes.inner == lobes.both:
+                continue
+            fit = fit_field(block.i, block.stokes[2], axis, mask, recipe.lande)
+            typical = np.nan_to_num(np.nanmean(fit.weights, 0))[lobes.both]
+            found |= {f"{kind}signal": fit.signal, f"{kind}response": fit.response}
+            for name, variance in (("scatter", photons), ("stated", block.variance[2])):
+                total = np.where(fit.weights != 0, fit.weights**2 * variance, 0).sum(1)
+                found[kind + name] = total * correlation.inflation(typical, stated=name == "stated")
+            model = np.where(mask, fit.model, model)
+        rows += [ratios[2], model / block.i]
     good = np.flatnonzero(enough & (core > 0.3 * np.nanquantile(core, 0.8)))
     shown = good[np.linspace(0, len(good) - 1, _SHOWN_PIXELS).astype(int)] if len(good) else good
     profiles = {n: np.stack([row[n] for row in rows]) for n in shown.tolist()}

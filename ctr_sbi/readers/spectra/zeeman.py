@@ -33,9 +33,9 @@ class WeakFieldFit(NamedTuple):
 
 
 def fit_field(
-    intensity: np.ndarray, v: np.ndarray, wavelength: np.ndarray, lobes: slice, lande: float
+    intensity: np.ndarray, v: np.ndarray, wavelength: np.ndarray, lobes: np.ndarray, lande: float
 ) -> WeakFieldFit:
-    """intensity and 100 V are (P, S), with the line at one place. Only the `lobes` are fitted.
+    """intensity and 100 V are (P, S), with the line at one place. `lobes` marks what is fitted.
 
     Least squares on a noisy slope is biased, since the noise is squared. So where a pixel's own
     slope is noisy, V is weighed by the slope of the slit's mean profile instead.
@@ -47,17 +47,16 @@ def fit_field(
     own, common = (per_gauss * _slope(x, wavelength) for x in (filled, scaled))
     # The slope's stencil passes 0.9 of a sample's variance, and a fourth difference 70 times it.
     noise = 0.9 * np.nanmedian(np.diff(filled - scaled, 4) ** 2, 1) / 70 / 0.455
-    noise = noise * np.mean((per_gauss / np.gradient(wavelength))[lobes] ** 2)
-    trust = (_BIAS * np.mean(common[:, lobes] ** 2, 1) / noise).clip(max=1)
+    noise = noise * (lobes @ (per_gauss / np.gradient(wavelength)) ** 2)
+    trust = (_BIAS * (lobes * common**2).sum(1) / noise).clip(max=1)
     guide = common + np.nan_to_num(trust, nan=1)[:, None] * (own - common)
-    used = np.zeros(v.shape, bool)
-    used[:, lobes] = (np.isfinite(v) & (scaled > 0))[:, lobes]
+    used = lobes & np.isfinite(v) & (scaled > 0)
     i, v = np.where(used, filled, 0), np.where(used, v, 0)
     # Photon noise sets the weights, and what is proportional to I drops out of them.
     weights = np.where(used, guide / scaled, 0)
     weights = used * (weights - ((weights * i).sum(1) / i.sum(1))[:, None])
     signal, response = (weights * v).sum(1), (weights * np.nan_to_num(own)).sum(1)
-    response[used.sum(1) < _LEAST_SHARE * (lobes.stop - lobes.start)] = np.nan
+    response[used.sum(1) < _LEAST_SHARE * lobes.sum(1)] = np.nan
     zeeman = (signal / response)[:, None] * own
     crosstalk = (v - np.where(used, zeeman, 0)).sum(1) / i.sum(1)
     return WeakFieldFit(

@@ -48,6 +48,8 @@ _ALIASES = {
     "sigma_u": _error_names("u"),
     "b_los": ["blos", "blong", "longitudinalfield"],
     "b_los_sigma": [*_with_error("blos"), *_with_error("blong")],
+    "b_los_outer": ["blosouter", "blongouter"],
+    "b_los_outer_sigma": [*_with_error("blosouter"), *_with_error("blongouter"), "blossigmaouter"],
     "position": ["position", "pos", "slitposition", "slitpos"],
     "angle": ["theta", "heliocentricangle", "helioangle"],
     "limb_distance": ["limbdistance", "distancetolimb", "distancefromlimb", "limbdist", "dlimb"],

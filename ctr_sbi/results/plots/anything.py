@@ -13,7 +13,12 @@ from ctr_sbi.readers.spectra.reduction import Extraction
 from ctr_sbi.readers.spectra.spectra import Spectra
 from ctr_sbi.results.field_map import FieldMap
 from ctr_sbi.results.plots.comparison import comparison_figure
-from ctr_sbi.results.plots.extraction import draw_slit, extraction_figure, spectra_figure
+from ctr_sbi.results.plots.extraction import (
+    draw_slit,
+    drawn_channels,
+    extraction_figure,
+    spectra_figure,
+)
 from ctr_sbi.results.plots.field_map import map_figure
 from ctr_sbi.results.plots.inference import result_figure
 from ctr_sbi.results.plots.style import panels, plot_style, set_title
@@ -65,7 +70,7 @@ def _figure(thing: Any, title: str | None) -> Figure:
         case Spectra():
             figure = spectra_figure(thing)
         case Slit():
-            figure, axes = panels(2 + (thing.b_los is not None), 1, height=2.2)
+            figure, axes = panels(len(drawn_channels(thing)), 1, height=2.2)
             draw_slit(axes, thing)
         case [only]:
             return _figure(only, title)

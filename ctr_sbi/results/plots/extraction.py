@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from ctr_sbi.observing.slit import Slit
+from ctr_sbi.observing.slit import Slit, columns_of
 from ctr_sbi.readers.spectra.reduction import Extraction
 from ctr_sbi.readers.spectra.spectra import Spectra
 from ctr_sbi.results.plots.style import (
@@ -27,12 +27,12 @@ _SCREENED = ("darkorange", "mediumorchid", "limegreen", "gold")
 
 
 def extraction_figure(extraction: Extraction, title: str) -> Figure:
-    slit, with_v = extraction.slit, bool(extraction.zeeman)
+    slit = extraction.slit
     figure = Figure((12, 6.4), layout="constrained")
     image, middle, right = figure.subfigures(1, 3, False, width_ratios=(0.85, 1.1, 1))[0]
     _draw_image(image, extraction)
     _draw_profiles(middle, extraction)
-    axes = right.subplots(3 + with_v, sharex=True)
+    axes = right.subplots(1 + len(drawn_channels(slit)), sharex=True)
     x = slit_coordinate(axes[-1], slit)
     assert slit.intensity is not None
     axes[0].plot(x, slit.intensity / slit.intensity.median(), ".", ms=3, color="black")
@@ -136,17 +136,16 @@ def _ignore_dark_samples(axis: Axes, profiles: np.ndarray, row: int) -> None:
 
 
 def draw_slit(axes: Sequence[Axes], slit: Slit) -> None:
-    """Q/I, U/I and in a third panel B_LOS, against the best coordinate that the slit has."""
+    """Each of `drawn_channels` in a panel, against the best coordinate that the slit has."""
     x = slit_coordinate(axes[-1], slit).numpy()
-    panels = zip(
-        axes,
-        CHANNELS,
-        (slit.sigma, slit.sigma, slit.b_los_sigma),
-        (BLUE, ACCENT, "black"),
-        strict=False,
-    )
-    for axis, name, noise, colour in panels:
-        bars = noise.numpy() if noise is not None and len(slit) <= _MOST_ERROR_BARS else None
+    for axis, name in zip(axes, drawn_channels(slit), strict=False):
+        noise = getattr(slit, f"{name}_sigma", slit.sigma)
+        bars = noise.numpy() if len(slit) <= _MOST_ERROR_BARS else None
+        colour = {"q": BLUE, "u": ACCENT}.get(name, "black")
         axis.axhline(0, color="black", lw=0.6)
         axis.errorbar(x, getattr(slit, name).numpy(), bars, fmt=".", ms=3, lw=0.4, color=colour)
         axis.set_ylabel(CHANNELS[name])
+
+
+def drawn_channels(slit: Slit) -> list[str]:
+    return [name for name in CHANNELS if name in columns_of(slit)]

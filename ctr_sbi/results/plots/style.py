@@ -22,6 +22,7 @@ from ctr_sbi.support.atomic import replacing
 BLUE, ACCENT, BAND = "#0b5fa5", "#d1495b", "#d9e2ec"
 MU = "μ = cos θ"
 CHANNELS = {"q": "Q/I (%)", "u": "U/I (%)", "b_los": r"$B_\mathrm{LOS}$ (G)"}
+CHANNELS["b_los_outer"] = "outer lobes\n(G)"
 
 
 @contextlib.contextmanager
