@@ -17,7 +17,7 @@ _NARROWER, _MARGIN = 0.85, 1.15
 # The few highest pixels are lone if they stand this many times above all others.
 _LONE, _FEW = 4.0, 0.01
 _FOURTH_DIFFERENCE = np.array([1.0, -4, 6, -4, 1])
-_ROUNDS = 12
+_ROUNDS, _LONGEST_RUN = 12, 6
 
 
 def spikes(values: np.ndarray, noise: np.ndarray, places: np.ndarray, blur: float) -> np.ndarray:
@@ -40,6 +40,7 @@ def spikes(values: np.ndarray, noise: np.ndarray, places: np.ndarray, blur: floa
         ):
             break
         found[kept[new]] = True
+    found |= _plateaus(np.where(found, 0, values), noise, blur)
     found |= _lone(np.where(found, 0, np.abs(values)), noise)
     return found[order.argsort()]
 
@@ -86,8 +87,30 @@ def _too_sharp(
 def _sharpest(blur: float) -> float:
     """The fourth difference of a point source over its height. For a bare spike it is 6."""
     fine = np.linspace(-0.45, 0.45, 10) + np.arange(-2, 3)[:, None]
-    image = np.exp(-0.5 * (fine / max(_NARROWER * blur / FWHM_PER_SIGMA, 0.05)) ** 2).sum(1)
+    image = np.exp(-0.5 * (fine / _width(blur)) ** 2).sum(1)
     return _MARGIN * float(image @ _FOURTH_DIFFERENCE / image[2])
+
+
+def _plateaus(values: np.ndarray, noise: np.ndarray, blur: float) -> np.ndarray:
+    """Short runs that rise out of the noise more steeply, on both sides, than the blur allows.
+
+    Behind a Gaussian of variance v, sources of one sign give y[k-1] y[k+1] >= y[k]^2 exp(-1 / v).
+    """
+    found, least = np.zeros(len(values), bool), np.exp(-1 / (_width(blur) ** 2 + 1 / 12))
+    high = np.pad(np.abs(values) > _SIGNIFICANT * noise, 1)
+    for start, stop in np.flatnonzero(np.diff(high)).reshape(-1, 2):
+        if not 2 <= stop - start <= _LONGEST_RUN or start < 1 or stop >= len(values):
+            continue
+        inner, edge, outer = np.array([[start + 1, stop - 2], [start, stop - 1], [start - 1, stop]])
+        spilt = least * values[edge] ** 2 / np.abs(values[inner])
+        missing = (spilt - values[outer] * np.sign(values[edge])) / noise[outer]
+        found[start:stop] = missing.min() > 2 and missing.sum() > _SIGNIFICANT * 2**0.5
+    return found
+
+
+def _width(blur: float) -> float:
+    """The least standard deviation of the PSF, in pixels."""
+    return max(_NARROWER * blur / FWHM_PER_SIGMA, 0.05)
 
 
 def _lone(height: np.ndarray, noise: np.ndarray) -> np.ndarray:
