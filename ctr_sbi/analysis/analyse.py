@@ -10,26 +10,22 @@ from typing import Any
 from ctr_sbi.analysis.observation import Observation, read_observation
 from ctr_sbi.analysis.paper_files import PaperFiles
 from ctr_sbi.analysis.repeating import Repeat, is_result, plain_settings
-from ctr_sbi.analysis.request import Request
+from ctr_sbi.analysis.request import OF_LINE, Request, line_of
 from ctr_sbi.analysis.sensitivity import sensitivities
-from ctr_sbi.estimators.exact.refinement import refine
-from ctr_sbi.estimators.interface import Estimator
-from ctr_sbi.estimators.regions import Regions, maps_fields
+from ctr_sbi.estimators.regions import Regions
+from ctr_sbi.estimators.screening import Screened
 from ctr_sbi.injection.solarnet_cube import stated_truth
-from ctr_sbi.observing.slit import BUILT_IN
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.preprocess.binning import are_regions
-from ctr_sbi.readers.columns.curves import read_curve
 from ctr_sbi.readers.columns.region_masks import named_regions, region_file, region_masks
+from ctr_sbi.results.cells import PASSED
 from ctr_sbi.results.field_map import FieldMap
 from ctr_sbi.results.folder import JOINER, ResultFolder
 from ctr_sbi.results.inputs import described
 from ctr_sbi.results.record import result_record, strict
 from ctr_sbi.simulators import Line
-from ctr_sbi.simulators.physics.line import choose_line
 from ctr_sbi.support.errors import InputError
 
-_OF_LINE = ("line", "atmosphere", "curve", "critical_field")
 _NOT_FOR_READERS = {"line", "region", "cell_width", *(each.name for each in fields(Request))}
 
 
@@ -72,7 +68,7 @@ def analyse(
         line: A `Line` or the name of one. By default the files' own.
         psf_fwhm: The width of the point-spread function in arcsec, unless the files state it.
         options: Those of `read_spectra` and `Spectra.extract`, or of `read_slit`. The flags of
-            `ctr-sbi infer`, such as checkpoint, method, curve, critical_field and field_range, or
+            `ctr-sbi infer`, such as checkpoint, geometry, signals, curve and field_range, or
             any `prior` of `load`. `region` is a list of texts NAME=WHERE, or a mapping from names
             to such texts or to masks. `cell_width` is that of the map's cells in arcsec.
 
@@ -109,35 +105,34 @@ def _analysed(
     # The line carries the atmosphere and the curve, so the choice of an estimator need not.
     request = replace(Request.of(settings), atmosphere=None, curve=None, critical_field=None)
     reading = {key: x for key, x in settings.items() if key not in _NOT_FOR_READERS}
-    named = request.estimator(None) if request.checkpoint else None
-    if own := [name for name in (named.channels if named else ()) if name not in BUILT_IN]:
+    if request.checkpoint and (own := request.own_channels()):
         reading.setdefault("channels", own)
-    observation = read_observation(names, _line_of(settings), request.psf_fwhm, reading)
+    observation = read_observation(
+        names, _line_of(settings), request.psf_fwhm, request.basis.signals, reading
+    )
     slits = observation.slits
-    choice = request.choice(slits)
-    if choice and any(slit.psf_fwhm is None and not are_regions(slit) for slit in slits):
+    if not request.names_estimator and any(
+        slit.psf_fwhm is None and not are_regions(slit) for slit in slits
+    ):
         raise InputError(
             "The field depends on the blur, which the files do not state. Give the full width at "
             "half maximum of the point-spread function with --psf-fwhm ARCSEC (psf_fwhm=)."
         )
-    estimator = named or request.estimator(slits[0].line, choice)
-    posterior = request.infer(estimator, slits, choice)
-    posterior = refine(posterior) if request.refine else posterior
-    found = _map_of(observation, estimator, settings.get("cell_width"))
-    regions = None
+    screened = request.screened(slits)
+    posterior = request.finished(screened.posterior)
+    found, regions = _map_of(observation, screened, settings.get("cell_width")), None
     if "region" in settings:
         regions = Regions(
-            slits, region_masks(settings["region"], slits, observation.pixels_read), estimator
+            screened, region_masks(settings["region"], slits, observation.pixels_read)
         )
-    more = repeat.since(posterior) if repeat else []
-    if found and not any(each.code == "field-varies" for each in posterior.findings):
-        more += found.differences
-    posterior = posterior.with_findings(more)
+    posterior = found.added_to(posterior) if found else posterior
+    posterior = posterior.with_findings(repeat.since(posterior) if repeat else [])
+    # One posterior, and so one verdict, for every file.
     for part in filter(None, (found, regions)):
         part.posterior = posterior
 
     record = result_record(JOINER.join(names), posterior)
-    record["sensitivities"] = sensitivities(posterior, estimator, request, observation)
+    record["sensitivities"] = sensitivities(posterior, screened, request, observation)
     record |= _parts_record(found, regions, settings.get("region", {}), out)
     truth = stated_truth(observation.spectra.keywords) if observation.spectra else None
     files = PaperFiles(names, observation, posterior, record, found, truth)
@@ -148,22 +143,18 @@ def _analysed(
 
 
 def _line_of(settings: Mapping[str, Any]) -> Line | str | None:
-    line, atmosphere, curve, critical_field = map(settings.get, _OF_LINE)
-    if str(atmosphere).lower() == "all":
+    if str(settings.get("atmosphere")).lower() == "all":
         raise InputError("A page shows one atmosphere. For all five use `ctr-sbi infer`.")
-    if atmosphere is None and curve is None and critical_field is None:
-        return line
-    return choose_line(
-        line, atmosphere, None if curve is None else read_curve(curve), critical_field
-    )
+    return line_of(settings) if any(map(settings.get, OF_LINE[1:])) else settings.get("line")
 
 
-def _map_of(observation: Observation, estimator: Estimator, width: Any) -> FieldMap | None:
+def _map_of(observation: Observation, screened: Screened, width: Any) -> FieldMap | None:
     """Unless it was asked for, only where it has more than one cell."""
     placed = not any(are_regions(slit) or slit.position is None for slit in observation.slits)
-    if width is None and not (maps_fields(estimator) and placed):
+    if width is None and not (screened.estimator.gives_regions and placed):
         return None
-    found = FieldMap(observation.in_time() or observation.slits, width, estimator)
+    exposures = observation.in_time()
+    found = FieldMap(Screened(exposures, screened.estimator) if exposures else screened, width)
     return found if len(found.cells) > 1 or width is not None else None
 
 
@@ -173,6 +164,7 @@ def _parts_record(
     record: dict[str, Any] = {}
     if found:
         record["map"] = {"kind": found.layout.kind, "width": found.width, "cells": len(found.cells)}
+        record["map"]["failed_slits"] = sorted({x.slit for x in found.cells if x.check != PASSED})
     if regions:
         rows = regions.summary()
         record["regions"] = {

@@ -1,18 +1,17 @@
 """From the files of `ctr-sbi infer` to their posteriors."""
 
 import contextlib
-import functools
 import inspect
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import ctr_sbi
-from ctr_sbi.analysis.request import Request
-from ctr_sbi.cli.common import chosen_line, use_one_thread
+from ctr_sbi.analysis.observation import read_for
+from ctr_sbi.analysis.request import Request, line_of
 from ctr_sbi.estimators.inference import infer_batches
 from ctr_sbi.estimators.streams import batches
-from ctr_sbi.observing.slit import BUILT_IN, Slit
+from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.readers.columns.slits import read_slit
 from ctr_sbi.results.folder import JOINER
 from ctr_sbi.simulators.physics.line import ATMOSPHERES, choose_line
 from ctr_sbi.support.errors import InputError
@@ -31,18 +30,12 @@ class FileInference:
                 raise InputError("--atmosphere all needs the exact likelihood, and no checkpoint.")
             self.atmospheres = ATMOSPHERES
             options |= {"atmosphere": ATMOSPHERES[0], "method": options["method"] or "exact"}
-        self.line = chosen_line(options)
-        use_one_thread()
-        self._request = Request.of(options)
-        self.estimator_for = functools.cache(self._request.estimator)
-        # Bad options are refused once, before any file is read.
-        named = self.estimator_for(
-            self.line if options["line"] or options["critical_field"] else None
-        )
-        options["channels"] = [name for name in named.channels if name not in BUILT_IN]
+        self.line, self._request = line_of(options), Request.of(options)
+        named = options["line"] or options["critical_field"]
+        options["channels"] = self._request.own_channels(self.line if named else None)
         # Each keyword of read_slit is the flag of the same name.
-        keywords = inspect.getfullargspec(ctr_sbi.read_slit).kwonlyargs
-        self._reading = {name: options[name] for name in keywords}
+        keywords = inspect.getfullargspec(read_slit).kwonlyargs
+        self._reading = {name: options[name] for name in keywords if name in options}
         self._own_line = options["critical_field"] is not None
         if self._own_line and options["line"]:
             self._reading["line"] = self.line
@@ -57,17 +50,13 @@ class FileInference:
                     continue
                 try:
                     found = [ready.pop(id(slits))] if ready else self._one_by_one(slits)
-                    yield list(map(ctr_sbi.refine, found)) if self.options["refine"] else found
+                    yield list(map(self._request.finished, found))
                 except InputError as error:
                     yield InputError(f"{JOINER.join(files)}: {error}")
 
-    def _inferred(self, slits: list[Slit]) -> Posterior:
-        choice = self._request.choice(slits)
-        return self._request.infer(self.estimator_for(slits[0].line, choice), slits, choice)
-
     def _read(self, files: Sequence[str]) -> Read:
         try:
-            slits = [ctr_sbi.read_slit(file, **self._reading) for file in files]
+            slits = [read_for(self._request.basis.signals, file, **self._reading) for file in files]
         except InputError as error:
             return files, error
         return files, [slit.with_line(self.line) for slit in slits] if self._own_line else slits
@@ -77,7 +66,8 @@ class FileInference:
         return [slit.with_line(choose_line(slit.line, atmosphere, curve)) for slit in slits]
 
     def _one_by_one(self, slits: list[Slit]) -> list[Posterior]:
-        return [self._inferred(self._seen_in(atmosphere, slits)) for atmosphere in self.atmospheres]
+        each = (self._seen_in(atmosphere, slits) for atmosphere in self.atmospheres)
+        return [self._request.screened(seen).posterior for seen in each]
 
     def _at_once(self, batch: Sequence[Read]) -> dict[int, Posterior]:
         """All posteriors of a batch that one network takes, by the id of their slits; or none."""
@@ -89,7 +79,7 @@ class FileInference:
             kinds = {(slit.line, self._request.choice([slit])) for slit in seen}
             if len(kinds) == 1:
                 ((line, choice),) = kinds
-                if (estimator := self.estimator_for(line, choice)).batched:
+                if (estimator := self._request.estimator_for(line, choice)).batched:
                     posteriors = infer_batches(estimator, seen, choice and choice.reason)
                     return dict(zip(map(id, read), posteriors, strict=True))
         return {}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ctr_sbi.observing.slit import Slit
+from ctr_sbi.posterior.basis import ZEEMAN
 from ctr_sbi.readers.columns.slits import read_slit
 from ctr_sbi.readers.spectra.containers import holds_spectra
 from ctr_sbi.readers.spectra.observation import read_spectra
@@ -13,6 +14,7 @@ from ctr_sbi.readers.spectra.reduction import Extraction
 from ctr_sbi.readers.spectra.spectra import Spectra
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.progress import without_bars
 
 # A time series is mapped in at most so many runs of exposures.
 _MOST_TIMES = 32
@@ -40,22 +42,37 @@ class Observation:
             return None
         return self.spectra.in_time(_MOST_TIMES).to_slits(**self.options)
 
-    def with_half_width(self, half_width: float, steps: Sequence[int]) -> list[Slit]:
+    def reduced_again(self, steps: Sequence[int], **changes: Any) -> list[Slit]:
         assert self.spectra is not None
         some = Spectra([self.spectra.steps[number] for number in steps], self.spectra.instrument)
-        options: dict[str, Any] = {**self.options, "half_width": half_width}
-        return some.to_slits(**options)
+        with without_bars():
+            return some.to_slits(**self.options | changes)
+
+
+def read_for(signals: str, name: str, **options: Any) -> Slit:
+    """For V alone, Q and U are kept if they are sound: they tell crosstalk, and bound the field."""
+    try:
+        return read_slit(name, **options)
+    except InputError:
+        if signals != ZEEMAN:
+            raise
+    options["v_alone"] = True
+    return read_slit(name, **options)
 
 
 def read_observation(
-    names: list[str], line: Line | str | None, psf_fwhm: Any, options: Mapping[str, Any]
+    names: list[str],
+    line: Line | str | None,
+    psf_fwhm: Any,
+    signals: str,
+    options: Mapping[str, Any],
 ) -> Observation:
     if not holds_spectra(names[0]):
         _check_options(options, "slit files", read_slit)
         # A line of the user's own replaces the one that a file states.
         own = line if isinstance(line, Line) and line.name == "own-line" else None
         slits = [
-            read_slit(name, line=None if own else line, psf_fwhm=psf_fwhm, **options)
+            read_for(signals, name, line=None if own else line, psf_fwhm=psf_fwhm, **options)
             for name in names
         ]
         return Observation([slit.with_line(own) for slit in slits] if own else slits)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.posterior.parameters.prior_record import recorded_prior
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.inputs import found_again
@@ -34,6 +35,8 @@ def _plain(value: Any) -> Any:
         table = {"mu": value.curve.mu.tolist(), "q": value.curve.q.tolist()}
         own = {"line": vars(value) | {"curve": table}}
         return {"named": [value.name, value.atmosphere]} if value.is_shipped else own
+    if isinstance(value, Estimator):
+        return value.name
     if isinstance(value, Mapping):
         return {str(key): _plain(each) for key, each in value.items()}
     if hasattr(value, "to_value") and hasattr(value, "unit"):

@@ -1,23 +1,29 @@
 """The estimator that a user's options ask for."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from ctr_sbi.estimators.choice import EXACT, Choice, choose
+from ctr_sbi.estimators.choice import EXACT, Choice, choose, for_geometries
 from ctr_sbi.estimators.exact.exact_likelihood import ExactLikelihood
-from ctr_sbi.estimators.inference import infer_one
+from ctr_sbi.estimators.exact.refinement import refine
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.neural.trained import load
-from ctr_sbi.observing.slit import Slit
+from ctr_sbi.estimators.screening import Screened
+from ctr_sbi.observing.slit import BUILT_IN, Slit
+from ctr_sbi.posterior.basis import ANY, BOTH, Basis
 from ctr_sbi.posterior.parameters.prior import PriorChoice
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.readers.columns.curves import read_curve
 from ctr_sbi.simulators import Line
+from ctr_sbi.simulators.physics.line import choose_line
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import InputError
 
 _TRAINED_A = (-10, 20)
+OF_LINE = ("line", "atmosphere", "curve", "critical_field")
 _METHODS = (None, "neural", "exact", "factorized")
 
 
@@ -41,6 +47,8 @@ class Request:
     trust_simulator: bool | None = False
     refine: bool = False
     mcmc: bool = False
+    geometry: str | None = None
+    signals: str | None = None
 
     @staticmethod
     def of(options: Mapping[str, Any]) -> "Request":
@@ -49,6 +57,10 @@ class Request:
     @property
     def names_estimator(self) -> bool:
         return bool(self.method or self.checkpoint or self.model_grid)
+
+    @property
+    def basis(self) -> Basis:
+        return Basis(self.geometry or ANY, self.signals or BOTH)
 
     @property
     def stated_prior(self) -> PriorChoice:
@@ -62,6 +74,8 @@ class Request:
         """None where the user has named an estimator."""
         if self.names_estimator:
             return None
+        if self.basis.needs_geometries:
+            return for_geometries()
         barred = [f"--{x}" for x in ("refine", "mcmc", "atmosphere", "curve") if getattr(self, x)]
         low, high = self.a_range or _TRAINED_A
         if low < _TRAINED_A[0] or high > _TRAINED_A[1]:
@@ -81,15 +95,27 @@ class Request:
         estimator = self._on_grid() if self.model_grid else self._of_ctr(line)
         if estimator.method != "neural" and self.device not in (None, "cpu"):
             raise InputError(f"--device is for networks: {estimator.name} runs on the CPU.")
-        return estimator
+        return (
+            estimator.resting_on(**vars(self.basis)) if self.geometry or self.signals else estimator
+        )
 
-    def infer(
-        self, estimator: Estimator, slits: Sequence[Slit], choice: Choice | None
-    ) -> Posterior:
-        """Before any refining."""
-        if choice is None:
-            return estimator.infer_jointly(slits, mcmc=self.mcmc)
-        return infer_one(estimator, slits, self.mcmc, choice.reason)
+    @functools.cached_property
+    def estimator_for(self) -> Callable[..., Estimator]:
+        """`estimator`, made once for each line and choice."""
+        return functools.cache(self.estimator)
+
+    def screened(self, slits: Sequence[Slit]) -> Screened:
+        """The slits with the estimator that they get."""
+        choice = self.choice(slits)
+        estimator = self.estimator_for(slits[0].line, choice)
+        return Screened(slits, estimator, choice and choice.reason, self.mcmc)
+
+    def finished(self, posterior: Posterior) -> Posterior:
+        return refine(posterior) if self.refine else posterior
+
+    def own_channels(self, line: Line | None = None) -> list[str]:
+        """The further columns that its estimator needs. Bad options are refused here."""
+        return [name for name in self.estimator_for(line).channels if name not in BUILT_IN]
 
     def _on_grid(self) -> Estimator:
         from ctr_sbi.estimators.model_grid.model_grid import ModelGrid
@@ -115,6 +141,12 @@ class Request:
             self.stated_prior,
             Line.named("ly-alpha"),
         )
+        if self.basis.needs_geometries and method in (None, "neural"):
+            checkpoint = checkpoint or advice.FOR_OBSERVATIONS
+        if isinstance(checkpoint, Estimator):
+            if method or not (loaded := checkpoint.with_prior(prior) if prior else checkpoint):
+                raise InputError(f"{checkpoint.name} has its method and its prior already.")
+            return loaded
         only_curve_differs = line and self.curve and line.same_transition(usual)
         if not (method or checkpoint or line in (None, usual) or only_curve_differs):
             method = EXACT
@@ -143,6 +175,12 @@ class Request:
             if prior is None or isinstance(prior, Mapping):
                 prior = with_more(trained.metadata["prior"], prior or {})
         return ExactLikelihood(method == "factorized", prior=prior, curve=curve, line=line)
+
+
+def line_of(options: Mapping[str, Any]) -> Line:
+    """The line that the options describe."""
+    line, atmosphere, curve, critical_field = map(options.get, OF_LINE)
+    return choose_line(line, atmosphere, read_curve(curve) if curve else None, critical_field)
 
 
 def with_more(prior: Mapping[str, Any], more: Mapping[str, Any]) -> dict[str, Any]:

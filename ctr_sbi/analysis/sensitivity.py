@@ -9,9 +9,9 @@ import torch
 
 from ctr_sbi.analysis.observation import Observation
 from ctr_sbi.analysis.request import Request, with_more
-from ctr_sbi.estimators.interface import Estimator
-from ctr_sbi.estimators.neural.trained import NeuralEstimator
+from ctr_sbi.estimators.screening import Screened
 from ctr_sbi.observing.slit import Slit, columns_of, like, without
+from ctr_sbi.posterior.basis import BOTH, ZEEMAN
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.record import strict
 from ctr_sbi.support.errors import InputError
@@ -19,20 +19,21 @@ from ctr_sbi.support.errors import InputError
 # Factors on the anisotropy: the two ends of what the network for observations knows.
 _ANISOTROPIES = {"weak": (0.65, 0.75), "strong": (1.15, 1.25)}
 _CORE_WIDTHS = {"narrow-core": 0.5, "wide-core": 2.0}
+_LOBE_WIDTHS = {"narrow-lobes": 0.7, "wide-lobes": 1.3}
 LOG_FLAT_GAUSS = (1.0, 1000.0)
 Case = tuple[str, str, Callable[[], Posterior]]
 
 
 def sensitivities(
-    posterior: Posterior, estimator: Estimator, request: Request, observation: Observation
+    posterior: Posterior, screened: Screened, request: Request, observation: Observation
 ) -> list[dict[str, Any]]:
     """For each case a code, a label and the field's row of the summary, or why there is none."""
     if "field_gauss" not in posterior.summary():
         return []
     rows: list[dict[str, Any]] = []
     for code, label, infer in (
-        *_other_data(posterior, estimator, observation),
-        *_other_models(posterior, estimator, request),
+        *_other_data(posterior, screened, observation),
+        *_other_models(posterior, screened, request),
     ):
         try:
             other = infer()
@@ -44,48 +45,53 @@ def sensitivities(
 
 
 def _other_data(
-    posterior: Posterior, estimator: Estimator, observation: Observation
+    posterior: Posterior, screened: Screened, observation: Observation
 ) -> Iterator[Case]:
-    slits, with_v = posterior.slits, "b_los" in posterior.channels
+    with_v, reduced = "b_los" in posterior.channels, posterior.slits[0].reduction
     yield "reported", f"As reported, {'with' if with_v else 'without'} V", lambda: posterior
-    if with_v:
-        yield (
-            "without-v",
-            "Without V",
-            lambda: estimator.infer_jointly(without(x, "b_los") for x in slits),
-        )
-    if observation.spectra is None or not (usual := slits[0].reduction.half_width):
+    done, infer = screened.prepared.done, screened.estimator.infer_jointly
+    steps = sorted({part.source for part in done.parts} or screened.prepared.numbers)
+
+    def lacking(channel: str) -> Callable[[], Posterior]:
+        return lambda: infer(without(screened.slits[n], channel) for n in steps)
+
+    def reduced_with(**options: Any) -> Callable[[], Posterior]:
+        return lambda: infer(observation.reduced_again(steps, **options))
+
+    if posterior.signals == BOTH:
+        yield "without-v", "Without V", lacking("b_los")
+    if "b_los_outer" in posterior.channels:
+        yield "without-outer-lobes", "Without the outer lobes of V", lacking("b_los_outer")
+    if observation.spectra is None or not reduced.half_width:
         return
-    parts = posterior.making.fitted.parts if posterior.making.fitted else []
-    steps = sorted({part.source for part in parts} or range(len(slits)))
+    for code, factor in _CORE_WIDTHS.items() if posterior.signals != ZEEMAN else ():
+        width = factor * reduced.half_width
+        yield code, f"A core of half-width {width:g} Å", reduced_with(half_width=width)
+    for code, factor in _LOBE_WIDTHS.items() if with_v and reduced.v_half_width else ():
+        inner = factor * (reduced.v_half_width or 0)
+        lobes = (inner, factor * (reduced.v_outer_half_width or 0))
+        yield code, f"Inner lobes of V within {inner:.2g} Å", reduced_with(lobes=lobes)
 
-    def with_core(half_width: float) -> Callable[[], Posterior]:
-        return lambda: estimator.infer_jointly(observation.with_half_width(half_width, steps))
 
-    for code, factor in _CORE_WIDTHS.items():
-        yield code, f"A core of half-width {factor * usual:g} Å", with_core(factor * usual)
-
-
-def _other_models(posterior: Posterior, estimator: Estimator, request: Request) -> Iterator[Case]:
-    slits, prior = posterior.slits, request.stated_prior or {}
+def _other_models(posterior: Posterior, screened: Screened, request: Request) -> Iterator[Case]:
+    slits = [screened.slits[n] for n in screened.prepared.numbers]
+    estimator, prior = screened.estimator, request.stated_prior or {}
 
     def under(more: Mapping[str, Any]) -> Callable[[], Posterior]:
         def infer() -> Posterior:
             if not isinstance(prior, Mapping):
                 raise InputError("A joint prior cannot be changed in part.")
-            if isinstance(estimator, NeuralEstimator):
-                return estimator._with_prior(with_more(prior, more)).infer_jointly(slits)  # noqa: SLF001
-            other = replace(
-                request, prior=with_more(prior, more), a_range=None, b_range=None, field_range=None
-            )
-            return other.estimator(slits[0].line, request.choice(slits)).infer_jointly(slits)
+            if other := estimator.with_prior(changed := with_more(prior, more)):
+                return other.infer_jointly(slits)
+            anew = replace(request, prior=changed, a_range=None, b_range=None, field_range=None)
+            return anew.estimator(slits[0].line, request.choice(slits)).infer_jointly(slits)
 
         return infer
 
     def divided(factor: float) -> Callable[[], Posterior]:
         return lambda: estimator.infer_jointly(_divided(slit, factor) for slit in slits)
 
-    for word, ends in _ANISOTROPIES.items():
+    for word, ends in _ANISOTROPIES.items() if posterior.signals != ZEEMAN else ():
         label = f"A {word} anisotropy, {sum(ends) / 2:g} times the model's"
         known = "amplitude" in posterior.parameter_names
         yield (

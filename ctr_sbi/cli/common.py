@@ -61,6 +61,12 @@ spectra_options = with_options(
     unit_option,
     click.option("--v-unit", type=click.Choice(_UNITS), help="Of V; that of Q and U by default."),
     click.option("--lande", type=float, help="The effective Lande factor of a line of your own."),
+    click.option(
+        "--lobes",
+        type=(float, float),
+        metavar="INNER OUTER",
+        help="Half-widths of V's two windows in Å; 0 for no outer. Found from I by default.",
+    ),
     click.option("--centre", type=float, metavar="ANGSTROM", help="Searched for by default."),
     click.option("--half-width", type=float, metavar="ANGSTROM", help="The line's own by default."),
     click.option(
@@ -84,19 +90,24 @@ spectra_options = with_options(
 
 def popped_line(options: dict[str, Any]) -> "Line | None":
     """Takes the line's options out. None if the user gave none of them."""
-    named = {name: options.pop(name) for name in ("line", "atmosphere", "curve", "critical_field")}
-    return chosen_line(named) if any(value is not None for value in named.values()) else None
+    from ctr_sbi.analysis.request import OF_LINE, line_of
+
+    named = {name: options.pop(name) for name in OF_LINE}
+    return line_of(named) if any(value is not None for value in named.values()) else None
 
 
-def chosen_line(options: Mapping[str, Any]) -> "Line":
-    """The line that the options describe."""
-    from ctr_sbi.readers.columns.curves import read_curve
-    from ctr_sbi.simulators.physics.line import choose_line
-
-    curve = read_curve(options["curve"]) if options["curve"] else None
-    return choose_line(options["line"], options["atmosphere"], curve, options["critical_field"])
-
-
+basis_options = with_options(
+    click.option(
+        "--geometry",
+        type=click.Choice(["any", "patchy", "ordered", "tangled"]),
+        help="Of the field, if you know it. By default each counts by its probability.",
+    ),
+    click.option(
+        "--signals",
+        type=click.Choice(["both", "zeeman", "hanle"]),
+        help="V alone (zeeman), Q and U alone (hanle), or both, which is the default.",
+    ),
+)
 device_option = click.option(
     "--device", metavar="NAME", help="Where a network runs, such as cuda; cpu by default."
 )
@@ -133,6 +144,7 @@ estimator_options = with_options(
         metavar="LOW HIGH",
         help="Flat prior of the field in gauss.",
     ),
+    basis_options,
     line_options,
     device_option,
     click.option(

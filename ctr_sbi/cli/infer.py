@@ -15,6 +15,7 @@ from ctr_sbi.cli.common import (
     sampler_options,
     table_options,
     unit_option,
+    use_one_thread,
 )
 from ctr_sbi.support.errors import InputError
 
@@ -44,6 +45,7 @@ def infer(files: tuple[str, ...], as_json: bool, out: Path | None, **options: An
     from ctr_sbi.analysis.each_file import FileInference
     from ctr_sbi.results.folder import JOINER, ResultFolder
 
+    use_one_thread()
     job, folder, failures = FileInference(options), None, 0
     if out is not None:
         inputs = [*files, *(options[name] for name in ("curve", "model_grid", "checkpoint"))]

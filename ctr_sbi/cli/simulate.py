@@ -48,6 +48,17 @@ _POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
 @click.option("--realistic", is_flag=True, help="Use RealisticCTR, which also gives I and B_LOS.")
 @click.option("--b-los-sigma", type=_POSITIVE, metavar="GAUSS", help="Its noise; 10 by default.")
 @click.option(
+    "--b-los-outer-sigma",
+    type=click.FloatRange(0, math.inf, max_open=True),
+    metavar="GAUSS",
+    help="That of V's outer lobes; the same by default, and 0 for none.",
+)
+@click.option(
+    "--geometry",
+    type=click.Choice(["patchy", "ordered", "tangled", "any"]),
+    help="Of its field; patchy by default.",
+)
+@click.option(
     "--spectra", is_flag=True, help="Write such a slit's Stokes spectra as a SOLARNET cube."
 )
 @click.option(
@@ -72,7 +83,9 @@ def simulate(out: Path, overwrite: bool, **options: Any) -> None:
     --spectra start from the preset. So do --network, --steps and --exposures, which also write the
     true field of each pixel to NAME_truth.txt.
     """
-    from ctr_sbi.cli.simulated import has_scene, simulated_slit, write_scene, write_spectra
+    from ctr_sbi.analysis.request import line_of
+    from ctr_sbi.cli.simulated import write_scene, write_spectra
+    from ctr_sbi.injection.mock_slits import has_scene, simulated_slit
     from ctr_sbi.results.slit_table import is_plain_text, slit_csv, write_slit
 
     protect_inputs(out, options["curve"])
@@ -87,12 +100,13 @@ def simulate(out: Path, overwrite: bool, **options: Any) -> None:
             write_spectra(out, options, overwrite=overwrite)
             click.echo(f"Wrote {out}")
             return
-        slit = simulated_slit(options)
+        slit = simulated_slit(options, line_of(options))
     except ValueError as error:
         raise InputError(str(error)) from None
     if not is_plain_text(out):
         click.echo(f"Wrote {write_slit(slit, out, overwrite=overwrite)}")
         return
     # Programs read the plain Lyman-alpha file as one header row and numbers, so it stays that.
-    stated = ("line", "atmosphere", "critical_field", "realistic", "b_los_sigma")
-    write_new(out, slit_csv(slit, bare=not any(options[x] for x in stated)), overwrite=overwrite)
+    stated = ("line", "atmosphere", "critical_field", "realistic")
+    bare = slit.b_los is None and not any(options[x] for x in stated)
+    write_new(out, slit_csv(slit, bare=bare), overwrite=overwrite)

@@ -6,7 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from ctr_sbi.injection.campaigns import OPTIONAL_CHANNELS
-from ctr_sbi.observing.slit import Slit
+from ctr_sbi.observing.slit import Slit, signal_of
 from ctr_sbi.simulators import Line, Traits
 from ctr_sbi.simulators.physics.line import (
     ANY_ATMOSPHERE,
@@ -29,7 +29,7 @@ def combinable(given: Slit | Iterable[Slit]) -> list[Slit]:
         return slits
     if len({slit.line for slit in slits}) != 1:
         raise InputError("Joint inference needs one or more slits, of one line and atmosphere.")
-    if len({hash(x.q.numpy().tobytes() + x.u.numpy().tobytes()) for x in slits}) < len(slits):
+    if len({hash(signal_of(x).tobytes() + x.u.numpy().tobytes()) for x in slits}) < len(slits):
         raise InputError("One slit is given twice, which would count its data twice.")
     return slits
 
@@ -41,6 +41,16 @@ def check_channels(name: str, channels: Sequence[str], slits: Sequence[Slit]) ->
                 f"{name} needs the channel {channel}, which the slit lacks. Add a column "
                 f"channel_{channel} to its file, or give Slit(channels={{{channel!r}: ...}})."
             )
+
+
+def check_v_alone(name: str, slits: Sequence[Slit], *, possible: bool) -> None:
+    if (alone := sum(slit.v_alone for slit in slits)) and not possible:
+        raise InputError(f"{name} needs Q and U, which a slit lacks. {advice.USE_GEOMETRIES}")
+    if 0 < alone < len(slits):
+        raise InputError(
+            f"Of {len(slits)} slits, {alone} lack Q and U. Infer them apart, or take V alone from "
+            "all with --signals zeeman."
+        )
 
 
 def models_line(traits: Traits, line: Line) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from ctr_sbi.observing.slit import Slit
+from ctr_sbi.observing.slit import NOISES, Slit
 from ctr_sbi.preprocess.binning import is_uneven
 from ctr_sbi.simulators import Traits
 from ctr_sbi.simulators.physics.line import (
@@ -37,7 +37,7 @@ def channel_notes(
 ) -> Iterator[Finding]:
     if listing:
         yield Finding("channels", NOTE, f"The channels used are {', '.join(used)}.")
-    if unused := [each for each in held if each not in (*used, "b_los_sigma")]:
+    if unused := [each for each in held if each not in (*used, *NOISES)]:
         yield Finding(
             "channel-unused", NOTE, f"{name} does not use the slit's {' or '.join(unused)}."
         )

@@ -50,6 +50,10 @@ def choose(slits: Sequence[Slit], *, barred_by: str | None = None) -> Choice:
     )
 
 
+def for_geometries() -> Choice:
+    return _because(FOR_OBSERVATIONS, "only it takes a geometry, or V alone")
+
+
 def _because(name: str, reason: str) -> Choice:
     said = "The exact likelihood" if name == EXACT else name
     return Choice(name, f"{said} was chosen, since {reason}.")
@@ -58,7 +62,9 @@ def _because(name: str, reason: str) -> Choice:
 def estimator_named(name: str, prior: PriorChoice = None) -> Estimator:
     if name == EXACT:
         return ExactLikelihood(prior=prior)
-    return _shipped(name) if prior is None else load(name, prior=prior)
+    # A file may change between two calls, so only the shipped ones are kept.
+    shipped = name in (FOR_INDEPENDENT_PIXELS, FOR_OBSERVATIONS)
+    return _shipped(name) if shipped and prior is None else load(name, prior=prior)
 
 
 @functools.cache

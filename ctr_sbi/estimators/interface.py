@@ -4,15 +4,18 @@ import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.admission import models_line, refuse_line, within_model
 from ctr_sbi.estimators.assumptions import assumptions
+from ctr_sbi.estimators.differences import RegionFields, differences
 from ctr_sbi.estimators.inference import infer_batches, infer_one
 from ctr_sbi.injection.setups import distinct_lines, draw_line, draw_pixel_count, draw_setups
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.slit import Slit
+from ctr_sbi.posterior.basis import ANY, BOTH, Basis
 from ctr_sbi.posterior.densities.density import Density, GridDensity
 from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS, prior_box
@@ -21,6 +24,7 @@ from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.preprocess.binning import Preprocessed, are_regions
 from ctr_sbi.simulators import Line, Simulator
 from ctr_sbi.simulators.protocol import WithHeldOut, traits_of
+from ctr_sbi.support import advice
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.notebook import Shown
@@ -48,6 +52,10 @@ class Estimator(Shown):
         batched: `infer_many` hands whole batches to its `densities`.
         most_slits: How many correlated slits its `joint_density` takes.
         channels: Those of a slit that it uses beside q and u.
+        basis: The geometry and the signals that its posteriors rest on.
+        knows_geometries: It takes a stated geometry of the field, and V alone.
+        gives_regions: It has `region_fields`, and so gives regions and maps.
+        doubts: Those that concern itself, whatever the slit.
 
     >>> from ctr_sbi.simulators import CTR
     >>> class Flat(Surface):
@@ -63,9 +71,11 @@ class Estimator(Shown):
 
     name = method = "own"
     domain = Domain(pixels=(1, 2000), sigma=(0.02, 0.2), mu=(0, 1))
-    cheap = batched = False
+    cheap = batched = knows_geometries = gives_regions = False
     most_slits = 1
     channels: Sequence[str] = ()
+    basis = Basis()
+    doubts: Sequence[str] = ()
 
     @single_precision
     def __init__(self, simulator: Simulator, *, prior: PriorChoice = None) -> None:
@@ -153,6 +163,28 @@ class Estimator(Shown):
             other.prior.in_gauss = None
         return copies[line.critical_field]
 
+    def resting_on(self, geometry: str = ANY, signals: str = BOTH) -> Self:
+        """A copy for this geometry of the field and these signals, as `load` takes them."""
+        other = copy.copy(self)
+        other.basis = Basis(geometry, signals)
+        vars(other).pop("_in_lines", None)
+        if other.basis.needs_geometries and not self.knows_geometries:
+            raise InputError(
+                f"{self.name} knows one geometry of the field, and needs Q and U. "
+                f"{advice.USE_GEOMETRIES}"
+            )
+        return other
+
+    def with_prior(self, prior: PriorChoice) -> Self | None:
+        """A copy under another prior, or None if it must be made anew for that."""
+        return None
+
+    def region_fields(
+        self, slits: Sequence[Slit], masks: Sequence[np.ndarray], sets: np.ndarray
+    ) -> RegionFields:
+        """`masks` are (M - 1, pixels) for each slit. `sets` (P, S) marks the slits of each set."""
+        raise NotImplementedError
+
     def several_slits(self, slits: Sequence[Slit], mcmc: bool) -> Density:
         """`joint_density`, for a method that cannot sample it with MCMC."""
         if mcmc:
@@ -205,19 +237,26 @@ class Estimator(Shown):
     def shown(self) -> tuple[str, list[list[str]], list[str]]:
         ranges = self.prior.box.ranges | vars(self.domain)
         rows = [[name, f"{ends[0]:g} to {ends[1]:g}"] for name, ends in ranges.items() if ends]
-        return f"{self.name}: its prior and its range of slits", rows, list(self.prior.warnings)
+        return (
+            f"{self.name}: its prior and its range of slits",
+            rows,
+            [*self.prior.warnings, *self.doubts],
+        )
 
-    def _assumptions(self, slit: Slit) -> list[str]:
+    def assumptions_about(self, slit: Slit) -> list[str]:
+        """What it has to assume of this slit, or to ignore."""
         traits = traits_of(self.simulator)
         needs_psf = self.domain.correlated and not (
             self.domain.pixels[0] == 1 and are_regions(slit)
         )
         return list(assumptions(self.name, traits, slit, needs_psf=needs_psf))
 
-    def _differences(self, slits: Sequence[Slit], numbers: Sequence[int]) -> list[str]:
-        return []
+    def differences(self, slits: Sequence[Slit], numbers: Sequence[int]) -> list[str]:
+        """Where the field is not the same everywhere. `numbers` name the slits, from 0."""
+        return differences(self.region_fields, slits, numbers) if self.gives_regions else []
 
-    def _usable(self, slit: Slit) -> tuple[Slit, list[str]]:
+    def usable_pixels(self, slit: Slit) -> tuple[Slit, list[str]]:
+        """The slit without the pixels that it cannot take, and why."""
         return within_model(slit, traits_of(self.model_for(slit.line)).largest_in(slit.line))
 
 

@@ -1,8 +1,5 @@
 """The mean field of named regions of one slit or several."""
 
-# An estimator's hooks are private to users, and not to this package.
-# ruff: noqa: SLF001
-
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -12,29 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctr_sbi.estimators.admission import check_channels, combinable
 from ctr_sbi.estimators.choice import estimator_named
 from ctr_sbi.estimators.interface import Estimator
-from ctr_sbi.estimators.neural.networks.mixture_npe import MixtureNPE
 from ctr_sbi.estimators.neural.networks.region_head import FIELD
-from ctr_sbi.estimators.neural.parts_of_field import region_fields
-from ctr_sbi.estimators.neural.trained import NeuralEstimator
-from ctr_sbi.observing.slit import Slit, numbered
+from ctr_sbi.estimators.screening import Screened
+from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.summary import Summary, field_summary, summary_rows
-from ctr_sbi.preprocess.binning import each_into_range, evenly, in_own_order, select
+from ctr_sbi.preprocess.binning import evenly, in_own_order
 from ctr_sbi.preprocess.parts import Part
 from ctr_sbi.support.advice import FOR_OBSERVATIONS
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError, name_pixels
 from ctr_sbi.support.findings import (
-    CAUTION,
     Finding,
-    as_findings,
-    gravest_first,
-    verdict_of,
     warnings_among,
 )
 from ctr_sbi.support.notebook import Shown
@@ -43,66 +33,46 @@ Checkpoint = str | Path | Estimator
 _FLAT = Prior(FIELD)
 
 
-def maps_fields(estimator: Estimator) -> bool:
-    return isinstance(estimator, NeuralEstimator) and estimator._region_network is not None
+def screened_for_regions(slits: Slit | Iterable[Slit], checkpoint: Checkpoint) -> Screened:
+    named = checkpoint if isinstance(checkpoint, Estimator) else estimator_named(str(checkpoint))
+    return Screened(slits, named)
 
 
-class InParts(Shown):
-    """Slits that were brought into the range of a network for regions.
+class PartsOfSun(Shown):
+    """What regions and maps have in common.
 
     Attributes:
         slits: As they were given.
     """
 
-    def __init__(self, slits: Slit | Iterable[Slit], checkpoint: Checkpoint) -> None:
-        self.slits = combinable(slits)
-        named = (
-            checkpoint if isinstance(checkpoint, Estimator) else estimator_named(str(checkpoint))
-        )
-        if not (isinstance(named, NeuralEstimator) and named._region_network):
+    def __init__(self, screened: Screened) -> None:
+        self.slits, self._screened, self._estimator = screened.slits, screened, screened.estimator
+        if not self._estimator.gives_regions:
             raise InputError(
-                f"{named.name} gives one field for all pixels. Regions and maps need "
+                f"{self._estimator.name} gives one field for all pixels. Regions and maps need "
                 f"{FOR_OBSERVATIONS}, or a network trained with +experiment=real_slit."
             )
-        self._estimator: NeuralEstimator = named
-        self._network: MixtureNPE = named._region_network
-        named.model_for(self.slits[0].line)
-        check_channels(named.name, named.channels, self.slits)
-        self._fitted = each_into_range(self.slits, named.domain, named.most_slits, named.channels)
-        self._fitted.parts = list(map(self._within_model, self._fitted.parts))
 
     @functools.cached_property
     def posterior(self) -> Posterior:
-        """That of all pixels together, which also checks the fit."""
-        return self._estimator.infer_jointly(self.slits)
+        """That of all sound slits together."""
+        return self._screened.posterior
 
     @property
     def findings(self) -> list[Finding]:
-        """Those of `posterior`, and those of any slits that it had to leave out."""
-        return gravest_first([*self.posterior.findings, *self._of_every_slit])
+        """Those of `posterior`, which name the slits that failed."""
+        return self.posterior.findings
 
     @property
     def verdict(self) -> str:
-        """As `Posterior.verdict`."""
-        return verdict_of(self.findings)
-
-    @functools.cached_property
-    def _of_every_slit(self) -> list[Finding]:
-        if self._fitted.available <= self._estimator.most_slits:
-            return []
-        density = self.posterior.density
-        cautions = numbered([self._estimator.cautions(x.slit, density) for x in self._fitted.parts])
-        return as_findings([*cautions, *self._fitted.notes], "estimator", CAUTION)
-
-    def _within_model(self, part: Part) -> Part:
-        used = self._estimator._usable(part.slit)[0]
-        return part if used is part.slit else part.keep(np.isin(part.slit.rows, used.rows))
+        """That of `posterior`."""
+        return self.posterior.verdict
 
     def _row(self, density: Density) -> dict[str, Any]:
         return field_summary(density, _FLAT, self.slits[0].line)
 
 
-class Regions(InParts):
+class Regions(PartsOfSun):
     """What `infer_regions` returns.
 
     Attributes:
@@ -110,24 +80,23 @@ class Regions(InParts):
         pixels: For each name, how many of the given pixels went into it.
     """
 
-    def __init__(
-        self, slits: Slit | Iterable[Slit], masks: Mapping[str, Any], checkpoint: Checkpoint
-    ) -> None:
-        super().__init__(slits, checkpoint)
+    def __init__(self, screened: Screened, masks: Mapping[str, Any]) -> None:
+        super().__init__(screened)
         labels, self.names = labels_of(masks, self.slits), tuple(masks)
-        kinds, fitted = np.arange(len(self.names))[:, None], self._fitted
-        held = {id(x): x.labelled(labels[x.source]) == kinds for x in fitted.parts}
-        if len(fitted.parts) > self._estimator.most_slits:
-            select(fitted, _for_each_region(fitted.parts, held, self._estimator.most_slits))
-        counts = sum(held[id(x)][:, x.owner[x.owner >= 0]].sum(1) for x in fitted.parts)
+        kinds, parts = np.arange(len(self.names))[:, None], screened.parts
+        held = {id(x): x.labelled(labels[x.source]) == kinds for x in parts}
+        if len(parts) > self._estimator.most_slits:
+            parts = _for_each_region(parts, held, self._estimator.most_slits)
+        counts = sum(held[id(x)][:, x.owner[x.owner >= 0]].sum(1) for x in parts)
         self.pixels = dict(zip(self.names, np.asarray(counts).tolist(), strict=True))
         if empty := [name for name, count in self.pixels.items() if not count]:
             raise InputError(
                 f"No pixel of the region {empty[0]!r} is left once the slits are binned, screened "
-                "and selected. Make it larger."
+                "and selected. Make it larger, or mend the slits that fail their check."
             )
-        parts, masks_of_parts = [x.slit for x in fitted.parts], [held[id(x)] for x in fitted.parts]
-        self._fields = region_fields(self._network, parts, masks_of_parts, np.ones((1, len(parts))))
+        self._fields = self._estimator.region_fields(
+            [x.slit for x in parts], [held[id(x)] for x in parts], np.ones((1, len(parts)))
+        )
 
     def summary(self) -> Summary:
         """For each region the mode, median, interval_68 and interval_95 of its mean field in gauss.
@@ -191,7 +160,7 @@ def infer_regions(
     >>> found.probability_stronger("plage", "quiet") > 0.5
     True
     """
-    return Regions(slits, masks, checkpoint)
+    return Regions(screened_for_regions(slits, checkpoint), masks)
 
 
 def labels_of(masks: Mapping[str, Any], slits: Sequence[Slit]) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.readers.columns.observer import SOLAR_RADIUS_KM
 from ctr_sbi.readers.spectra.scale import AIR_ABOVE, in_air
 from ctr_sbi.readers.spectra.zeeman import ZEEMAN_CONSTANT
@@ -45,7 +46,7 @@ def write_cube(
     truth: Mapping[str, float],
     seed: int,
 ) -> None:
-    """From noise-free q, u, intensity and b_los at the places x + iy, all (slits, pixels).
+    """From noise-free q, u, intensity and B_LOS at the places x + iy, all (slits, pixels).
 
     `instrument` holds sigma, psf_fwhm, pixel_scale, start (inside the limb), and the step and the
     cadence between slits. `truth` holds a and field.
@@ -61,7 +62,10 @@ def write_cube(
     # The limb's tangent lies a right angle from the radius, and the file's positive Q is north.
     core = (signals["q"] + 1j * signals["u"]) / 100 * np.exp(2j * np.angle(place))
     linear = core[..., None] * i * np.exp(-((_OFFSETS / 3) ** 6))
-    zeeman = -ZEEMAN_CONSTANT * (constants.lande or 0) * wavelength**2 * signals["b_los"][..., None]
+    reach = _OFFSETS[profile.argmax()] * constants.half_width if constants.has_reversal else None
+    inner = np.abs(_OFFSETS) * constants.half_width <= abs(reach or constants.lobes or 0) + 1e-9
+    lobes = (signals.get(name, signals["b_los"])[..., None] for name in LOBES)
+    zeeman = -ZEEMAN_CONSTANT * (constants.lande or 0) * wavelength**2 * np.where(inner, *lobes)
     stokes = np.stack([i, linear.real, linear.imag, zeeman * np.gradient(i, step, axis=-1)])
     stokes = np.random.default_rng(seed).normal(stokes, np.sqrt(i))
     header = _header(wavelength[0], step, instrument)

@@ -1,5 +1,6 @@
 """What each failed check of the fit means, and what to do about it."""
 
+from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.posterior.prediction import Prediction
 from ctr_sbi.preprocess.binning import suits_shipped_network
 from ctr_sbi.simulators import Traits
@@ -18,14 +19,23 @@ def advice_for(
             "Check the unit, the calibration and sigma; do not quote the field."
         )
     if name == "b_los":
+        size = "stronger" if score > 0 else "weaker"
+        if prediction.slit.v_alone:
+            return f"B_LOS is {size} than the model allows. Check V's unit."
         return (
-            "the Zeeman and the Hanle signals ask for different fields: B_LOS is "
-            f"{'stronger' if score > 0 else 'weaker'} than they allow together. Check V's unit."
+            f"the Zeeman and the Hanle signals ask for different fields: B_LOS is {size} than they "
+            "allow together. Check V's unit."
         )
-    if name == "b_los_noise":
+    if name == "b_los_outer":
         return (
-            f"B_LOS scatters {'more' if score > 0 else 'less'} than b_los_sigma and the PSF allow. "
-            "Check that both are in gauss."
+            f"B_LOS of the outer lobes is {'stronger' if score > 0 else 'weaker'} than the model "
+            "allows beside that of the inner ones. Check its unit, or leave it out: remove its "
+            "columns, or for spectra give --lobes INNER 0."
+        )
+    if (lobe := name.removesuffix("_noise")) in LOBES:
+        return (
+            f"{LOBES[lobe]} scatters {'more' if score > 0 else 'less'} than {lobe}_sigma and the "
+            "PSF allow. Check that both are in gauss."
         )
     if name.endswith(("_level", "_scatter")):
         channel, _, what = name.rpartition("_")

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.posterior.prediction import Prediction
 from ctr_sbi.simulators import Traits
 
@@ -16,6 +17,8 @@ _STRETCHES, _LEAST_SPREAD = 12, 0.3
 
 def statistics_of(prediction: Prediction, traits: Traits) -> dict[str, Tensor]:
     """Each is (1 + R,), and close to Gaussian over the replicates."""
+    if prediction.slit.v_alone:
+        return _channel_statistics(prediction)
     # Capped, so that a lone spike shows as an outlier and as nothing else.
     residuals = prediction.residuals.clamp(-4, 4)
     power = prediction.values.square().sum(0)
@@ -50,14 +53,16 @@ def statistics_of(prediction: Prediction, traits: Traits) -> dict[str, Tensor]:
 
 def _channel_statistics(prediction: Prediction) -> dict[str, Tensor]:
     """The intensity has none: the model says too little of it to be held to account."""
-    statistics = {}
+    statistics: dict[str, Tensor] = {}
     for name, values in prediction.channels.items():
-        if name == "b_los" and prediction.slit.b_los_sigma is not None:
-            noise = prediction.slit.b_los_sigma.float()
-            statistics["b_los"] = (values / noise).abs().mean(1).clamp_min(1e-6).log()
+        if name in LOBES:
+            noise = getattr(prediction.slit, f"{name}_sigma").float()
+            size = (values / noise).abs().mean(1).clamp_min(1e-6).log()
+            # The outer lobes are held against the inner ones.
+            statistics[name] = size - statistics.get("b_los", 0)
             if len(noise) >= _FEWEST_FOR_NEIGHBOURS:
                 ripple = _ripple(values, noise).abs().median(1).values
-                statistics["b_los_noise"] = ripple.clamp_min(1e-6).log()
+                statistics[f"{name}_noise"] = ripple.clamp_min(1e-6).log()
         elif name != "intensity":
             statistics[f"{name}_level"] = values.mean(1)
             statistics[f"{name}_scatter"] = values.std(1, correction=0).clamp_min(1e-30).log()

@@ -1,61 +1,105 @@
-"""Could all that B_LOS shows have leaked in from the other Stokes parameters?"""
+"""Could all that B_LOS shows have leaked in from the other Stokes parameters?
+
+The Sun's own field has a pattern that none of the others has. But a short or noisy slit shows so
+little of it that Q and U may fit it by chance, and the Hanle effect ties U to the field as well.
+So a fit counts only if hardly any replicate has one as good.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ctr_sbi.observing.slit import Slit
-from ctr_sbi.support.findings import CAUTION, GRAVE, Finding
+from ctr_sbi.posterior.prediction import Prediction
 
 _BLOCK, _FEWEST_BLOCKS = 4, 8
 # A cause explains B_LOS if it leaves at most this share of its excess, and that is only noise.
 _MOST_LEFT, _NOISE_DEVIATIONS, _NOISE_ERROR = 0.15, 3.0, 0.15
 # In chi squared: the least that Q and U must explain beyond a constant and the intensity.
 _CLEAR_GAIN = 25.0
+# The share of the replicates that may look as much like crosstalk.
+_BY_CHANCE = 0.015
 
 
-def crosstalk(slits: Sequence[Slit]) -> list[Finding]:
-    """For a detection. The Sun's own field has a pattern that none of the others has."""
-    fits = [_misfits(x) for x in slits if x.b_los is not None and len(x) >= _BLOCK * _FEWEST_BLOCKS]
-    if not fits:
-        return []
-    (excess, level, leaked), blocks = np.sum([x for x, _ in fits], 0), sum(n for _, n in fits)
-    noise = _NOISE_DEVIATIONS * math.sqrt(2 * blocks) + _NOISE_ERROR * blocks
-    allowed = min(noise, _MOST_LEFT * excess)
-    if excess > noise and leaked < allowed < level and level - leaked > _CLEAR_GAIN:
-        text = (
-            "B_LOS is a copy of Q/I or U/I, plus noise. That is crosstalk and no "
-            "field: correct V for it, or leave V out."
-        )
-        return [Finding("crosstalk", GRAVE, text)]
-    if excess > noise and level < allowed:
-        text = (
-            "B_LOS is the same in every pixel, or follows the intensity, so the detection rests "
-            "on its zero level. An unresolved field of one polarity looks so, but so does "
-            "crosstalk: check V's zero level."
-        )
-        return [Finding("zero-level", CAUTION, text)]
-    return []
+class _Misfits(NamedTuple):
+    """Chi squared of B_LOS beyond its expectation, in so many `blocks` of pixels.
+
+    It is taken about zero (`excess`), about a level that follows I, and about Q and U too.
+    `unexplained` is the last before any allowance for the noise of Q and U.
+    """
+
+    excess: float
+    level: float
+    leaked: float
+    unexplained: float
+    blocks: float
+
+    @property
+    def noise(self) -> float:
+        return _NOISE_DEVIATIONS * math.sqrt(2 * self.blocks) + _NOISE_ERROR * self.blocks
+
+    @property
+    def allowed(self) -> float:
+        """What a cause may leave. Where there is nothing to explain, none can."""
+        return min(self.noise, _MOST_LEFT * self.excess) if self.excess > self.noise else -math.inf
+
+    @property
+    def leaks(self) -> bool:
+        return self.leaked < self.allowed < self.level and self.level - self.leaked > _CLEAR_GAIN
+
+    @property
+    def share_left(self) -> float:
+        return (self.unexplained + self.blocks) / (self.level + self.blocks)
 
 
-def _misfits(slit: Slit) -> tuple[list[float], int]:
-    """Chi squared beyond its expectation: about zero, a level that follows I, and Q and U too."""
-    assert slit.b_los is not None and slit.b_los_sigma is not None
-    place = slit.mu if slit.position is None else slit.position
-    block, weight = place.numpy().argsort().argsort() // _BLOCK, slit.b_los_sigma.numpy() ** -2
-    total = np.bincount(block, weight)
+def is_level(slits: Sequence[Slit]) -> bool:
+    """Whether B_LOS is the same in every pixel, or follows the intensity."""
+    found = _summed([_observed(x) for x in slits if _can_tell(x)])
+    return found.level < found.allowed
+
+
+def is_crosstalk(slits: Sequence[Slit], predictions: Sequence[Prediction]) -> bool:
+    if not (observed := _summed([_observed(x) for x in slits if _can_tell(x)])).leaks:
+        return False
+    each = [_replicated(x.enlarged()) for x in predictions if _can_tell(x.slit)]
+    replicates = [_summed(x) for x in zip(*each, strict=False)]
+    alike = sum(x.leaks and x.share_left <= observed.share_left for x in replicates)
+    return alike <= _BY_CHANCE * len(replicates)
+
+
+def _can_tell(slit: Slit) -> bool:
+    return slit.b_los is not None and len(slit) >= _BLOCK * _FEWEST_BLOCKS
+
+
+def _summed(misfits: Sequence[_Misfits]) -> _Misfits:
+    return _Misfits(*np.reshape(misfits, (-1, len(_Misfits._fields))).sum(0))
+
+
+def _observed(slit: Slit) -> _Misfits:
     light = [] if slit.intensity is None else [slit.intensity / slit.intensity.mean()]
-    field, *causes = (
-        np.bincount(block, weight * x.numpy()) / total for x in (slit.b_los, slit.q, slit.u, *light)
-    )
+    return _misfits(slit, np.array([np.asarray(x) for x in (slit.b_los, slit.q, slit.u, *light)]))
+
+
+def _replicated(prediction: Prediction) -> list[_Misfits]:
+    light = [x for name, x in prediction.channels.items() if name == "intensity"]
+    rows = np.stack([x.numpy() for x in (prediction.channels["b_los"], *prediction.values, *light)])
+    return [_misfits(prediction.slit, each) for each in rows.swapaxes(0, 1)[1:]]
+
+
+def _misfits(slit: Slit, rows: np.ndarray) -> _Misfits:
+    """`rows` are B_LOS, q, u and perhaps the intensity, on the pixels of this slit."""
+    place = slit.mu if slit.position is None else slit.position
+    block, weight = place.numpy().argsort().argsort() // _BLOCK, np.asarray(slit.b_los_sigma) ** -2
+    total = np.bincount(block, weight)
+    field, *causes = (np.bincount(block, weight * x) / total for x in rows)
     noise_of_q = np.bincount(block, (weight * slit.sigma.numpy()) ** 2) / total**2
     misfits = [float(total @ field**2) - len(field)]
     level = [np.ones(len(field)), *causes[2:]]
     for terms in map(np.stack, (level, level + causes[:2])):
         gains = np.linalg.lstsq((terms * total**0.5).T, field * total**0.5)[0]
         variance = 1 / total + (gains[len(level) :] ** 2).sum() * noise_of_q
-        misfits.append(
-            float(((field - gains @ terms) ** 2 / variance).sum()) - len(field) + len(terms)
-        )
-    return misfits, len(field)
+        left, freedom = (field - gains @ terms) ** 2, len(field) - len(terms)
+        misfits.append(float((left / variance).sum()) - freedom)
+    return _Misfits._make([*misfits, float(left @ total) - freedom, len(field)])

@@ -8,16 +8,26 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ctr_sbi.observing.slit import Slit, join
-from ctr_sbi.posterior.crosstalk import crosstalk
+from ctr_sbi.observing.slit import Slit, join, without
+from ctr_sbi.posterior.basis import BOTH, HANLE, ZEEMAN, Basis
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.posterior.prediction import Prediction
 from ctr_sbi.posterior.predictive_check import Fit, check_fit, with_agreement
-from ctr_sbi.posterior.summary import Summary, field_evidence, is_detected, summarize, summary_rows
+from ctr_sbi.posterior.rests_on import basis_findings
+from ctr_sbi.posterior.summary import (
+    Summary,
+    field_evidence,
+    inclination_summary,
+    is_detected,
+    summarize,
+    summary_rows,
+)
+from ctr_sbi.posterior.zeeman_checks import zeeman_findings
 from ctr_sbi.preprocess.binning import Preprocessed
 from ctr_sbi.simulators import Line, Simulator, Traits
 from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.support import advice
 from ctr_sbi.support.defaults import Q_ASSUMED
 from ctr_sbi.support.environment import SentByValue, as_tensor, single_precision
 from ctr_sbi.support.errors import InputError
@@ -34,6 +44,23 @@ from ctr_sbi.support.notebook import Shown
 from ctr_sbi.support.numbers import digits_for, number
 
 
+class Reruns(NamedTuple):
+    """How an estimator that can use V infers again, so that a result can say what it rests on.
+
+    Attributes:
+        parts: The slits as its density got them.
+        density_of: The density for other such slits.
+        with_signals: The whole inference for zeeman, hanle or both.
+    """
+
+    parts: Sequence[Slit]
+    density_of: Callable[[Sequence[Slit]], Density]
+    with_signals: Callable[[str], "Posterior"]
+
+    def without_v(self) -> Density:
+        return self.density_of([without(part, "b_los") for part in self.parts])
+
+
 class Origin(NamedTuple):
     """How a posterior came about. `Posterior` describes most of these under the same names.
 
@@ -47,9 +74,10 @@ class Origin(NamedTuple):
     channels: tuple[str, ...] = ("q", "u")
     remarks: Sequence[str] = ()
     left_out: Mapping[str, int] | None = None
-    without_zeeman: Callable[[], Density] | None = None
     differences: Callable[[], list[str]] = list
     fitted: Preprocessed | None = None
+    basis: Basis = Basis()
+    zeeman: Reruns | None = None
 
 
 class Posterior(SentByValue, Shown):
@@ -69,7 +97,7 @@ class Posterior(SentByValue, Shown):
         checkpoint: The metadata of the checkpoint that gave it; empty for other methods.
         traits: What the model says of itself.
         analysed: The slits as the estimator took them, after any binning or cutting.
-        channels: What it used of them: q, u, and perhaps intensity, b_los or a user's own.
+        channels: What it used of them: q, u, intensity, b_los, b_los_outer or a user's own.
         choice: Why this estimator was chosen, if `ctr_sbi.infer` chose it.
         remarks: Those of its notes that come from the estimator.
         making: All that its estimator knew of it.
@@ -105,7 +133,8 @@ class Posterior(SentByValue, Shown):
         self.checkpoint, self.choice = making.checkpoint or {}, making.choice
         self.analysed, self.channels = making.analysed or self.slits, making.channels
         self.remarks, self.left_out = list(making.remarks), dict(making.left_out or {})
-        self.without_zeeman = making.without_zeeman
+        self.without_zeeman = making.zeeman.without_v if making.zeeman else None
+        self._with_signals: dict[str, Posterior] = {}
 
     @property
     def traits(self) -> Traits:
@@ -114,6 +143,47 @@ class Posterior(SentByValue, Shown):
     @property
     def line(self) -> Line | None:
         return self.traits.line_like(self.slit.line)
+
+    @property
+    def signals(self) -> str:
+        """What it rests on: "zeeman" for V alone, "hanle" if V was not used, or "both"."""
+        return ZEEMAN if "q" not in self.channels else BOTH if "b_los" in self.channels else HANLE
+
+    def with_signals(self, signals: str) -> "Posterior":
+        """The posterior of the same slits from "zeeman", "hanle" or "both", as `load` takes them.
+
+        Raises:
+            InputError: If the slits lack those signals, or the estimator cannot take them.
+        """
+        if Basis(signals=signals).signals == self.signals:
+            return self
+        if self.making.zeeman is None:
+            raise InputError(f"This estimator does not use V. {advice.USE_GEOMETRIES}")
+        if signals not in self._with_signals:
+            self._with_signals[signals] = self.making.zeeman.with_signals(signals)
+        return self._with_signals[signals]
+
+    @single_precision
+    def geometries(self) -> dict[str, dict[str, Any]]:
+        """For a patchy, an ordered and a tangled field: its `probability`, and the `field_gauss`
+        that follows if it is the true one, as a row of `summary`.
+
+        The probabilities are those that the data give, even where a geometry was stated. The
+        ordered field also has `inclination_degrees` from the vertical, whose "limit" is
+        "unconstrained" where the data leave it open.
+
+        Raises:
+            InputError: If its estimator knows only one geometry.
+        """
+        if (found := self.density.geometries()) is None:
+            raise InputError(f"This estimator knows one geometry. {advice.USE_GEOMETRIES}")
+        rows: dict[str, dict[str, Any]] = {}
+        for name, (probability, density) in found.each.items():
+            field = self._summarize(density)[0].get("field_gauss")
+            rows[name] = {"probability": probability, "field_gauss": field}
+        if "ordered" in rows:
+            rows["ordered"]["inclination_degrees"] = inclination_summary(found.inclination)
+        return rows
 
     @single_precision
     def log_prob(self, theta: Any) -> Tensor:
@@ -200,7 +270,8 @@ class Posterior(SentByValue, Shown):
             *as_findings(self.doubts, "estimator", CAUTION),
             *as_findings([*self._summary[1], *self._differences], "model", CAUTION),
             *as_findings(self.slit.notes, "reading", NOTE),
-            *([] if self.slit.q_stated else [Q_ASSUMED]),
+            *([] if self.slit.q_stated or "q" not in self.channels else [Q_ASSUMED]),
+            *self._basis_findings,
             *as_findings(self.remarks, "estimator", NOTE),
         ]
 
@@ -228,19 +299,27 @@ class Posterior(SentByValue, Shown):
         """Whether the model describes this slit at all. Computed when first read."""
         evidence = self._sign_evidence(self.slit, self.density) if self._sign_evidence else None
         fit = check_fit(self.predictions, self.traits, evidence)
-        if self.without_zeeman is None or "b_los" not in self.channels:
+        if (zeeman := self.making.zeeman) is None or "b_los" not in self.channels:
             return fit
         with torch.no_grad():
-            fit = with_agreement(fit, self.density, self.without_zeeman())
-        leaks = crosstalk(self.analysed) if is_detected(self.field_evidence) else []
-        return replace(fit, warnings=[*fit.warnings, *leaks])
+            if "q" in self.channels:
+                fit = with_agreement(fit, self.density, zeeman.without_v())
+            return replace(fit, warnings=[*fit.warnings, *zeeman_findings(self, zeeman)])
 
     @functools.cached_property
     @single_precision
     def _summary(self) -> tuple[Summary, list[str]]:
-        undetected = bool(self.without_zeeman) and is_detected(self.field_evidence) is False
-        with torch.no_grad():
-            return summarize(self.density, self.prior, self.traits, self.analysed, undetected)
+        return self._summarize(self.density)
+
+    @torch.no_grad()
+    def _summarize(self, density: Density) -> tuple[Summary, list[str]]:
+        evidence = field_evidence(density, self.prior, self.traits) if self.without_zeeman else None
+        undetected = is_detected(evidence) is False
+        return summarize(density, self.prior, self.traits, self.analysed, undetected)
+
+    @functools.cached_property
+    def _basis_findings(self) -> list[Finding]:
+        return list(basis_findings(self))
 
     @functools.cached_property
     def _differences(self) -> list[str]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ctr_sbi.injection.setups import Setups
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.observing.slit import Slit, channels_of, runs_in_order
+from ctr_sbi.observing.slit import LOBES, Slit, channels_of, runs_in_order
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.simulators import Simulator
 from ctr_sbi.simulators.physics.optics import REGION_SIZES
@@ -49,8 +49,11 @@ class Prediction:
         count = count or min(max(budget // len(slit), least), most)
         generator = torch.Generator().manual_seed(0)
         with torch.no_grad():
-            theta = density.sample(count, generator)
-            found = replicate(simulator, theta, slit, channels, generator)
+            if parts := density.geometries():
+                theta, geometry = parts.sample(count, generator)
+            else:
+                theta, geometry = density.sample(count, generator), None
+            found = replicate(simulator, theta, slit, channels, generator, geometry)
         simulated = torch.stack([found["q"], found["u"]])
         self.channels = {
             name: torch.cat([values.float()[None], found[name]])
@@ -78,6 +81,7 @@ def replicate(
     slit: Slit,
     channels: Sequence[str],
     generator: torch.Generator,
+    geometry: Sequence[str] | None = None,
 ) -> dict[str, Tensor]:
     """q, u and the channels, each (S, N), of simulated slits observed as this one was."""
     mu, sigma, index = slit.mu, slit.sigma, torch.arange(len(slit))
@@ -85,16 +89,18 @@ def replicate(
         "psf_fwhm": slit.psf_fwhm or 0.0,
         "line": slit.line,
         "position": slit.position,
+        "geometry": geometry or "any",
     }
     traits = traits_of(simulator)
     if not (traits.independent_pixels or "position" in traits.instrument):
         lattice = on_lattice(slit)
         mu, sigma, index = lattice.mu, lattice.spread(sigma), lattice.index
         instrument |= {"psf_fwhm": lattice.psf_fwhm, "pixel_scale": lattice.pixel_scale}
-    if set(channels) & set(traits.channels):
-        noise = torch.ones_like(mu).float()
-        noise[index] = 1 if slit.b_los_sigma is None else slit.b_los_sigma.float()
-        instrument["b_los_sigma"] = noise.expand(len(theta), -1)
+    for name in LOBES if set(channels) & set(traits.channels) else ():
+        noise, stated = torch.ones_like(mu).float(), getattr(slit, f"{name}_sigma")
+        noise[index] = 1 if stated is None else stated.float()
+        if name == "b_los" or name in channels:
+            instrument[f"{name}_sigma"] = noise.expand(len(theta), -1)
     setups = Setups(
         mu.float().expand(len(theta), -1), sigma.float().expand(len(theta), -1), instrument
     )

@@ -89,7 +89,7 @@ def check_fit(
             "direction of positive Q. Give --q-reference limb or radial, whichever is true."
         )
         warnings.append(Finding("sign-unstated", CAUTION, text))
-    return Fit(min(checks.values()), checks, warnings, sign_evidence)
+    return Fit(min(checks.values(), default=1.0), checks, warnings, sign_evidence)
 
 
 def _check_slit(prediction: Prediction, traits: Traits, slits: int) -> Fit:
@@ -112,7 +112,9 @@ def _compare(prediction: Prediction, traits: Traits, slits: int) -> Fit:
     tails = {name: two_sided(score, replicates) for name, score in scores.items()}
     for name, values in statistics.items() if prediction.blurred else ():
         tails[name] = max(tails[name], share_as_large((values - values[1:].mean()).abs()))
-    tails["outliers"], outliers = outliers_of(prediction)
+    outliers: list[int] = []
+    if not prediction.slit.v_alone:
+        tails["outliers"], outliers = outliers_of(prediction)
     checks = {
         name: min(max(slits * len(tails) * tail, _SMALLEST_P), 1.0) for name, tail in tails.items()
     }
@@ -130,7 +132,7 @@ def _compare(prediction: Prediction, traits: Traits, slits: int) -> Fit:
         )
         for name in failed
     ]
-    return Fit(min(checks.values()), checks, warnings)
+    return Fit(min(checks.values(), default=1.0), checks, warnings)
 
 
 def with_agreement(fit: Fit, joint: Density, hanle: Density) -> Fit:

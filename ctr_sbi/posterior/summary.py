@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctr_sbi.observing.slit import Slit
+from ctr_sbi.posterior.densities.by_geometry import INCLINATION
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
@@ -21,6 +22,8 @@ _PILED_UP = 0.5
 # A nuisance mostly returns its prior. It is warned of when the outer fifth of its range holds
 # twice its share.
 _OUTER, _CROWDED_SHARE = 0.2, 0.4
+# In degrees: a 68 % interval that is wider says little. That of an isotropic field has 48.
+_OPEN_INCLINATION = 35.0
 _LEVELS = np.array([0.5, 0.16, 0.84, 0.025, 0.975])
 
 # b below this counts as no field, and a field as detected above these odds.
@@ -129,6 +132,12 @@ def field_summary(density: Density, prior: Prior, line: Line) -> dict[str, Any]:
     """The row field_gauss, for a density of b alone."""
     undetected = not is_detected(field_evidence(density, prior, Traits()))
     return _field(_Marginal(density, prior.box, 0), line, undetected)[0]
+
+
+def inclination_summary(density: Density) -> dict[str, Any]:
+    row = _Marginal(density, INCLINATION, 0).describe()
+    is_open = np.ptp(row["interval_68"]) > _OPEN_INCLINATION
+    return row | ({"limit": "unconstrained"} if is_open else {})
 
 
 def _mean_over_slits(

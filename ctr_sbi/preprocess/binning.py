@@ -9,7 +9,7 @@ import numpy as np
 
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.observing.slit import Slit, numbered
+from ctr_sbi.observing.slit import Slit, signal_of
 from ctr_sbi.preprocess.noise import (
     MOST_FAULTY,
     TOLERANCE,
@@ -34,17 +34,18 @@ class Preprocessed:
     """The slits to infer, what was done to get them, and the given pixels left out, by reason.
 
     Attributes:
+        notes: For each given slit, what was done to it; empty if nothing was.
         parts: For each of `slits`, the given pixels behind it; empty if nothing was done.
+        every: The same before any selection.
         bins: Each number of pixels that were binned into one.
-        available: The number of slits or parts, before any selection.
     """
 
     slits: list[Slit]
-    notes: list[str] = field(default_factory=list)
+    notes: list[list[str]] = field(default_factory=list)
     left_out: Counter[str] = field(default_factory=Counter)
     parts: list[Part] = field(default_factory=list)
+    every: list[Part] = field(default_factory=list)
     bins: set[int] = field(default_factory=set)
-    available: int = 0
 
 
 def suits_shipped_network(slit: Slit) -> bool:
@@ -75,17 +76,7 @@ def into_range(
     slits: Sequence[Slit], domain: Domain, most_slits: int, channels: Sequence[str]
 ) -> Preprocessed:
     """What cannot be brought into the range stays as it is, and is warned of later."""
-    done = each_into_range(slits, domain, most_slits, channels)
-    if len(done.parts) > most_slits:
-        select(done, evenly(in_own_order(done.parts), most_slits))
-    return done
-
-
-def each_into_range(
-    slits: Sequence[Slit], domain: Domain, most_slits: int, channels: Sequence[str]
-) -> Preprocessed:
-    """The same, however many parts that gives."""
-    done, notes = Preprocessed([]), [list[str]() for _ in slits]
+    done = Preprocessed([], notes := [list[str]() for _ in slits])
     for number, slit in enumerate(slits):
         whole = Part(slit, number, np.arange(len(slit)))
         assert domain.pixel_scale
@@ -96,12 +87,20 @@ def each_into_range(
         else:
             done.parts += _along_slit(whole, domain, channels, done, notes[number])
     rank = {id(part): number for number, part in enumerate(in_own_order(done.parts))}
-    done.parts = [with_trained_noise(x, domain, rank[id(x)], notes[x.source]) for x in done.parts]
-    done.slits, done.available = [part.slit for part in done.parts], len(done.parts)
-    done.notes, done.left_out = (
-        numbered([list(dict.fromkeys(x)) for x in notes]),
-        +done.left_out,
-    )
+    done.every = done.parts = [
+        with_trained_noise(x, domain, rank[id(x)], notes[x.source]) for x in done.parts
+    ]
+    if len(done.every) > most_slits:
+        done.parts = evenly(in_own_order(done.every), most_slits)
+        text = (
+            f"Of {len(done.every)} slits or parts, an even selection of {most_slits} by mu was "
+            "taken, which is the network's limit."
+        )
+        for each in notes:
+            each.append(Finding("selection", NOTE, text))
+        unused = sum(x.read for x in done.every) - sum(x.read for x in done.parts)
+        done.left_out["the limit on slits"] += unused
+    done.slits, done.left_out = [part.slit for part in done.parts], +done.left_out
     return done
 
 
@@ -109,23 +108,11 @@ def in_own_order(parts: list[Part]) -> list[Part]:
     """By mu, so that the order of the files never matters."""
     if len(parts) == 1:
         return parts
-    return sorted(parts, key=lambda x: (round(float(x.slit.mu.mean()), 6), float(x.slit.q.sum())))
+    return sorted(parts, key=lambda x: (round(float(x.slit.mu.mean()), 6), signal_of(x.slit).sum()))
 
 
 def evenly(parts: Sequence[Part], count: int) -> list[Part]:
     return [parts[round(x)] for x in np.linspace(0, len(parts) - 1, min(count, len(parts)))]
-
-
-def select(done: Preprocessed, chosen: list[Part]) -> None:
-    text = (
-        f"Of {len(done.parts)} slits or parts, an even selection of {len(chosen)} by mu was "
-        "taken, which is the network's limit."
-    )
-    done.notes.append(Finding("selection", NOTE, text))
-    done.left_out["the limit on slits"] += sum(x.read for x in done.parts) - sum(
-        x.read for x in chosen
-    )
-    done.parts, done.slits = chosen, [part.slit for part in chosen]
 
 
 def _along_slit(
@@ -187,7 +174,7 @@ def _bin_size(slit: Slit, scale: float, span: int, domain: Domain) -> int:
     needed = math.ceil(finest / scale / TOLERANCE)
     # All but the noisiest twentieth of the pixels must come into the range.
     noisy = np.sort(slit.sigma.numpy())[int(0.95 * (len(slit) - 1))]
-    quiet = math.ceil(float(noisy / domain.sigma[1] / TOLERANCE) ** 2)
+    quiet = 1 if slit.v_alone else math.ceil(float(noisy / domain.sigma[1] / TOLERANCE) ** 2)
     coarsest = math.floor(domain.pixel_scale[1] * TOLERANCE / scale)
     size = max(needed, min(quiet, int(span // max(domain.pixels[0], _ENOUGH_PIXELS))))
     return max(min(size, coarsest, span if domain.pixels[0] == 1 else span // 4), 1)

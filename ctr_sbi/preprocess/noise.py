@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.domain import OUTER_NOISE, Domain
 from ctr_sbi.observing.lattice import on_lattice
-from ctr_sbi.observing.slit import Slit, columns_of, like, without
+from ctr_sbi.observing.slit import LOBES, Slit, columns_of, like, without
 from ctr_sbi.preprocess.despiking import own_noise, spikes
 from ctr_sbi.preprocess.parts import Part
+from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import INFO, NOTE, Finding
 
 # Up to this share of a slit's pixels may be left out for each kind of fault.
@@ -27,8 +28,12 @@ def faulty_pixels(slit: Slit, channels: Sequence[str]) -> Iterator[tuple[str, np
     """The name of each channel, and its spikes."""
     lattice = on_lattice(slit, ignore_psf=True)
     places, blur = lattice.index.numpy(), lattice.psf_fwhm / lattice.pixel_scale
-    if "b_los" in channels and slit.b_los is not None and slit.b_los_sigma is not None:
-        yield "B_LOS", spikes(slit.b_los.numpy(), slit.b_los_sigma.numpy(), places, blur)
+    for name, label in LOBES.items():
+        if name in channels and (values := getattr(slit, name)) is not None:
+            yield (
+                label,
+                spikes(values.numpy(), getattr(slit, f"{name}_sigma").numpy(), places, blur),
+            )
     if "intensity" in channels and slit.intensity is not None:
         light = slit.intensity.numpy() / slit.intensity.numpy().mean()
         # Nothing states its noise, so that is measured.
@@ -37,7 +42,7 @@ def faulty_pixels(slit: Slit, channels: Sequence[str]) -> Iterator[tuple[str, np
 
 
 def too_noisy(slit: Slit, domain: Domain) -> np.ndarray:
-    noisy = slit.sigma.numpy() > domain.sigma[1] * TOLERANCE
+    noisy = (slit.sigma.numpy() > domain.sigma[1] * TOLERANCE) & (not slit.v_alone)
     if slit.b_los_sigma is not None and domain.b_los_sigma and not domain.b_los_spread:
         uneven = slit.b_los_sigma.numpy() > _USUAL_SPREAD * _quiet(slit)
         noisy |= uneven & (uneven.mean() <= MOST_FAULTY)
@@ -51,7 +56,7 @@ def with_trained_noise(part: Part, domain: Domain, number: int, notes: list[str]
     """
     slit = part.slit
     floors: list[tuple[str, tuple[str, ...], float, str]] = [
-        ("sigma", ("q", "u"), domain.sigma[0], "%")
+        ("sigma", ("q", "u"), 0 if slit.v_alone else domain.sigma[0], "%")
     ]
     if slit.b_los_sigma is not None and domain.b_los_sigma:
         (least, most), quiet = domain.b_los_sigma, _quiet(slit)
@@ -61,6 +66,8 @@ def with_trained_noise(part: Part, domain: Domain, number: int, notes: list[str]
             why = (
                 f"is above {most:g} G a pixel" if quiet > most else "varies too much along the slit"
             )
+            if slit.v_alone:
+                raise InputError(f"V alone gives no field here: its noise {why}. Bin the slit.")
             notes.append(Finding("v-unused", INFO, f"B_LOS was not used: its noise {why}."))
             slit = without(slit, "b_los")
         else:
@@ -74,7 +81,23 @@ def with_trained_noise(part: Part, domain: Domain, number: int, notes: list[str]
             )
             notes.append(Finding("noise-added", NOTE, text))
             slit = _with_more_noise(slit, noise, names, least, number)
-    return replace(part, slit=slit)
+    return replace(part, slit=_with_trained_outer_noise(slit, number, notes))
+
+
+def _with_trained_outer_noise(slit: Slit, number: int, notes: list[str]) -> Slit:
+    if slit.b_los_outer_sigma is None or slit.b_los_sigma is None:
+        return slit
+    ratio, (least, most) = float((slit.b_los_outer_sigma / slit.b_los_sigma).median()), OUTER_NOISE
+    if ratio > most * TOLERANCE:
+        text = f"The outer lobes were not used: they have {ratio:.2g} times the inner ones' noise."
+        notes.append(Finding("outer-lobes-unused", INFO, text))
+        return without(slit, "b_los_outer")
+    if ratio * TOLERANCE >= least:
+        return slit
+    text = f"Noise was added to the outer lobes, to reach {least:g} times that of the inner ones."
+    notes.append(Finding("noise-added", NOTE, text))
+    floor = least * slit.b_los_sigma
+    return _with_more_noise(slit, "b_los_outer_sigma", ["b_los_outer"], floor, number)
 
 
 def _quiet(slit: Slit) -> float:
@@ -86,11 +109,12 @@ def _with_less_noise(slit: Slit, most: float) -> Slit:
     """A pixel that is so much noisier than the others holds only noise, which can be scaled."""
     columns = columns_of(slit)
     factor = (most / columns["b_los_sigma"]).clamp_max(1)
-    return like(slit, columns | {name: factor * columns[name] for name in ("b_los", "b_los_sigma")})
+    scaled = {name: factor * x for name, x in columns.items() if name.startswith("b_los")}
+    return like(slit, columns | scaled)
 
 
 def _with_more_noise(
-    slit: Slit, noise: str, names: Sequence[str], least: float, number: int
+    slit: Slit, noise: str, names: Sequence[str], least: float | torch.Tensor, number: int
 ) -> Slit:
     columns = columns_of(slit)
     place = columns.get("position", slit.mu).argsort().argsort()

@@ -9,6 +9,8 @@ from ctr_sbi.observing.slit import Slit
 from ctr_sbi.support.times import seconds_after_first
 
 ENDS = ("median", "low_68", "high_68", "low_95", "high_95")
+PASSED = "passed"
+NO_FIELD = {"median": np.nan, "interval_68": [np.nan] * 2, "interval_95": [np.nan] * 2}
 PROFILE, RASTER, SERIES = "profile", "raster", "series"
 # In arcsec. Slits that lie closer are exposures of one place.
 _SAME_PLACE = 0.05
@@ -34,16 +36,22 @@ class Cell(NamedTuple):
     low_95: float
     high_95: float
     limit: str
+    check: str
 
     @staticmethod
     def of(
-        slit: Slit, number: int, cell: int, mask: np.ndarray, field: Mapping[str, Any]
+        slit: Slit,
+        number: int,
+        cell: int,
+        mask: np.ndarray,
+        field: Mapping[str, Any],
+        check: str = PASSED,
     ) -> "Cell":
         pixels, places = np.flatnonzero(mask), (slit.position, slit.solar_x, slit.solar_y, slit.mu)
         means: list[Any] = [None if x is None else float(x.numpy()[pixels].mean()) for x in places]
         ends = (field["median"], *field["interval_68"], *field["interval_95"])
         where = (number, cell, int(pixels[0]), int(pixels[-1]), *means, slit.time)
-        return Cell._make([*where, *ends, field.get("limit", "")])
+        return Cell._make([*where, *ends, field.get("limit", ""), check])
 
 
 class Layout(NamedTuple):
@@ -57,6 +65,7 @@ class Layout(NamedTuple):
         sky: (3, 2): x and y of the first cell's middle, and their steps for a cell and for a slit.
             None if the slits have no coordinates, or lie on no even grid.
         seconds: Of each slit after the earliest, if all have a time.
+        failed: (slits, cells), true for those of a slit that failed its check.
     """
 
     kind: str
@@ -65,6 +74,7 @@ class Layout(NamedTuple):
     limits: np.ndarray
     sky: np.ndarray | None
     seconds: np.ndarray | None
+    failed: np.ndarray
 
 
 def layout_of(
@@ -76,6 +86,8 @@ def layout_of(
         image[index] = [getattr(cell, name) for cell in cells]
     limits = np.full((len(slits), count), "", "U13")
     limits[index] = [cell.limit for cell in cells]
+    failed = np.zeros((len(slits), count), bool)
+    failed[index] = [cell.check != PASSED for cell in cells]
     times = [slit.time for slit in slits if slit.time]
     seconds = np.array(seconds_after_first(times)) if len(times) == len(slits) else None
     lines = _lines(slits, start + width / 2, width)
@@ -87,7 +99,7 @@ def layout_of(
         )
     kind = PROFILE if len(slits) == 1 else SERIES if still else RASTER
     sky = None if lines is None else _even_grid(lines, count, kind)
-    return Layout(kind, start + width * np.arange(count + 1), images, limits, sky, seconds)
+    return Layout(kind, start + width * np.arange(count + 1), images, limits, sky, seconds, failed)
 
 
 def _lines(slits: Sequence[Slit], first: float, width: float) -> np.ndarray | None:

@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.estimators.neural.parts_of_field import difference, region_fields
-from ctr_sbi.estimators.regions import Checkpoint, InParts
+from ctr_sbi.estimators.differences import difference
+from ctr_sbi.estimators.regions import Checkpoint, PartsOfSun, screened_for_regions
+from ctr_sbi.estimators.screening import Screened
 from ctr_sbi.observing.lattice import on_lattice
 from ctr_sbi.observing.slit import Slit
+from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.preprocess.parts import Part
-from ctr_sbi.results.cells import ENDS, Cell, Layout, layout_of
+from ctr_sbi.results.cells import ENDS, NO_FIELD, Cell, Layout, layout_of
 from ctr_sbi.support.advice import FOR_OBSERVATIONS
 from ctr_sbi.support.atomic import replacing
 from ctr_sbi.support.errors import InputError, counted, positive
-from ctr_sbi.support.findings import Finding, gravest_first, warnings_among
-from ctr_sbi.support.progress import progress
+from ctr_sbi.support.findings import Finding, has_code, warnings_among
 
 # By default a slit has so many cells, unless they would have fewer pixels or PSF widths than this.
 _USUAL_CELLS, _LEAST_PIXELS, _LEAST_PSF_WIDTHS = 8, 16, 4
-_SLITS_FOR_A_BAR = 48
 _UNITS = dict.fromkeys(("position", "solar_x", "solar_y"), "arcsec") | dict.fromkeys(ENDS, "G")
 
 
-class FieldMap(InParts):
+class FieldMap(PartsOfSun):
     """What `map_field` returns.
 
     Attributes:
@@ -36,36 +36,45 @@ class FieldMap(InParts):
         differences: The finding, if any, that neighbouring slits or their cells clearly differ.
     """
 
-    def __init__(self, slits: Slit | Iterable[Slit], width: Any, checkpoint: Checkpoint) -> None:
-        super().__init__(slits, checkpoint)
+    def __init__(self, screened: Screened, width: Any) -> None:
+        super().__init__(screened)
         self.width, start = _grid(self.slits, positive("The width of a cell", width))
         length = max(float(_position(slit).max()) for slit in self.slits) - start
         # What is left at the end joins the last cell, unless it is half of one or more.
         self._count = max(math.floor(length / self.width + 0.5), 1)
         self._start, self.cells, self.differences = start, list[Cell](), list[Finding]()
-        runs = list(_runs(self._fitted.parts, self._estimator.most_slits))
-        for run in (
-            progress(runs, "Mapping", len(runs)) if len(self.slits) >= _SLITS_FOR_A_BAR else runs
-        ):
+        sound = [part for part in screened.parts if part.source not in screened.faults]
+        for run in _runs(sound, self._estimator.most_slits) if sound else ():
             self._add(run)
+        for number, fault in screened.faults.items():
+            slit, labels = self.slits[number], self._labels(self.slits[number])
+            for cell in np.unique(labels).tolist():
+                self.cells.append(Cell.of(slit, number, cell, labels == cell, NO_FIELD, fault.code))
+        self.cells.sort(key=lambda cell: (cell.slit, cell.cell))
 
     @functools.cached_property
     def layout(self) -> Layout:
         return layout_of(self.slits, self.cells, self._start, self.width, self._count)
 
-    @property
-    def findings(self) -> list[Finding]:
-        """Those of `posterior`, and those of any slits that it had to leave out."""
-        found = super().findings
-        said = any(each.code == "field-varies" for each in found)
-        return found if said else gravest_first([*found, *self.differences])
+    @functools.cached_property
+    def posterior(self) -> Posterior:
+        """That of all sound slits together."""
+        return self.added_to(self._screened.posterior)
+
+    def added_to(self, posterior: Posterior) -> Posterior:
+        """With what the map has found as well."""
+        said = has_code(posterior.findings, "field-varies")
+        return posterior.with_findings(
+            [*self._screened.failures, *([] if said else self.differences)]
+        )
 
     def table(self) -> Any:
         """An astropy Table with a row for each cell, and units.
 
         `first` and `last` count the pixels of slit number `slit` from 0, and are both included.
         `limit` is empty, or "upper", "lower" or "unconstrained". The intervals are then one-sided,
-        and the median comes mostly from the prior.
+        and the median comes mostly from the prior. `check` is "passed", or the code of the finding
+        for which its slit failed; the field is then NaN.
         """
         from astropy.table import Table
 
@@ -75,6 +84,7 @@ class FieldMap(InParts):
             "line": self.slits[0].line.name,
             "width": self.width,
             "checkpoint": self._estimator.name,
+            **vars(self._estimator.basis),
         }
         return Table(known, units={x: _UNITS[x] for x in known if x in _UNITS}, meta=meta)
 
@@ -114,7 +124,7 @@ class FieldMap(InParts):
         }
         masks = [part.labelled(labels[part.source]) == kinds for part in parts]
         sets = np.array(list(labels))[:, None] == sources
-        found = region_fields(self._network, [part.slit for part in parts], masks, sets)
+        found = self._estimator.region_fields([part.slit for part in parts], masks, sets)
         filled, size = sets @ np.array([mask.any(1) for mask in masks]), 1 + self._count
         names: dict[int, str] = {}
         for row, (number, own) in enumerate(labels.items()):
@@ -151,7 +161,7 @@ def map_field(
     >>> map_field(slit, width=20).table()["first"].tolist()
     [0, 20, 40]
     """
-    return FieldMap(slits, width, checkpoint)
+    return FieldMap(screened_for_regions(slits, checkpoint), width)
 
 
 def _position(slit: Slit) -> np.ndarray:

@@ -6,6 +6,7 @@ import hashlib
 import io
 import itertools
 import json
+import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -18,7 +19,14 @@ from filelock import FileLock
 
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.inputs import described
-from ctr_sbi.results.record import LINE_KEYS, PLACE_KEYS, VERDICT_KEYS, strict, table_row
+from ctr_sbi.results.record import (
+    BASIS_KEYS,
+    LINE_KEYS,
+    PLACE_KEYS,
+    VERDICT_KEYS,
+    strict,
+    table_row,
+)
 from ctr_sbi.results.view import named_draws, stored_observation
 from ctr_sbi.support.atomic import identity, write_text
 from ctr_sbi.support.numbers import digits_for
@@ -114,7 +122,14 @@ class ResultFolder:
         with self._turn():
             (path,) = self._claim("results", (".csv",))
             rows = [*self._standing_rows(path), *self._rows]
-            last = ["error", *self._provenance({}), *LINE_KEYS, *VERDICT_KEYS, *PLACE_KEYS]
+            last = [
+                "error",
+                *self._provenance({}),
+                *LINE_KEYS,
+                *VERDICT_KEYS,
+                *PLACE_KEYS,
+                *BASIS_KEYS,
+            ]
             names = [
                 *dict.fromkeys(name for row in rows for name in row if name not in last),
                 *last,
@@ -178,7 +193,8 @@ class ResultFolder:
 
 def _stem(file: str, *, is_file: bool = True) -> str:
     """A dot ends a name only before an ending such as .csv, and not in mu0.3."""
-    if JOINER in file and not Path(file).exists():
+    # os.path, since Path raises where the joined names are too long for one.
+    if JOINER in file and not os.path.exists(file):  # noqa: PTH110
         return "joint"
     name = Path(file.removesuffix(".gz") if is_file else file).name
     ending = r"\.[A-Za-z]\w{0,5}$" if is_file else r"\.(csv|fits|json|txt)$"

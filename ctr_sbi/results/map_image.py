@@ -20,6 +20,7 @@ def map_hdus(found: "FieldMap") -> fits.HDUList:
     layout, slit = found.layout, found.slits[0]
     cards = _coordinates(layout) | _observer(found) | {"ORIGIN": f"ctr-sbi {__version__}"}
     cards |= {"LINE": slit.line.name.encode("ascii", "replace").decode(), "VERDICT": found.verdict}
+    cards |= {key.upper(): x for key, x in vars(found.posterior.making.basis).items()}
     limits = np.select([layout.limits == name for name in _LIMITS], range(len(_LIMITS)))
     images = layout.images | {"median": np.where(limits > 0, np.nan, layout.images["median"])}
     in_time = "CTYPE3" in cards
@@ -27,10 +28,13 @@ def map_hdus(found: "FieldMap") -> fits.HDUList:
     for name, image in (
         *((x, images[x].astype("f4")) for x in ENDS),
         ("limit", limits.astype("i2")),
+        ("failed", layout.failed.astype("i2")),
     ):
         own = {"BUNIT": "G", "BTYPE": "mean magnetic field strength"}
         if name == "limit":
             own = {f"LIMIT{code}": kind or "none" for code, kind in enumerate(_LIMITS)}
+        elif name == "failed":
+            own = {"BTYPE": "1 where the slit failed its check"}
         header = fits.Header({"EXTNAME": name.upper()} | cards | own)
         units.append(
             (fits.ImageHDU if units else fits.PrimaryHDU)(

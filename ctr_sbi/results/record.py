@@ -8,6 +8,7 @@ from typing import Any
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.parameters.prior_record import prior_record
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.posterior.rests_on import rests_on
 from ctr_sbi.posterior.summary import is_detected
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.findings import warnings_among
@@ -17,6 +18,7 @@ LINE_KEYS = ("line", "atmosphere", "critical_field")
 # The last columns of a table, after those of the first format.
 VERDICT_KEYS = ("verdict", "field_evidence")
 PLACE_KEYS = ("solar_x", "solar_y", "mu", "mu_low", "mu_high", "time")
+BASIS_KEYS = ("geometry", "signals")
 
 
 def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
@@ -49,6 +51,7 @@ def result_record(file: str, posterior: Posterior) -> dict[str, Any]:
                 x.known() for x in dict.fromkeys(each.reduction for each in posterior.slits)
             ],
             "parameters": posterior.summary(),
+            "rests_on": rests_on(posterior),
             **posterior.details,
         }
     )
@@ -94,4 +97,5 @@ def table_row(record: Mapping[str, Any]) -> dict[str, Any]:
         | {"warnings": " ".join(record["warnings"])}
         | {key: record[key] for key in LINE_KEYS + VERDICT_KEYS}
         | record["place"]
+        | {key: (record["rests_on"] or {}).get(key) for key in BASIS_KEYS}
     )

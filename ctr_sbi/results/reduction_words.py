@@ -34,16 +34,17 @@ def data_in_words(posterior: Posterior, record: Mapping[str, Any]) -> Iterator[s
         if x.b_los_sigma is not None and "b_los" in posterior.channels
     ]
     of_v = f", and that of B_LOS {number(np.median(np.concatenate(with_v)), 2)} G" if with_v else ""
-    yield f"The noise of Q/I and U/I is typically {whole.sigma.median():.2g} % a pixel{of_v}."
+    if "q" in posterior.channels:
+        yield f"The noise of Q/I and U/I is typically {whole.sigma.median():.2g} % a pixel{of_v}."
     yield from dict.fromkeys(text for slit in slits for text in _reduction(slit, bool(with_v)))
     if (fitted := posterior.making.fitted) and fitted.bins:
         yield (
             "For the estimator, neighbouring pixels were binned by "
             f"{listed([*map(str, sorted(fitted.bins))])}."
         )
-    if fitted and fitted.available > len(fitted.slits):
+    if fitted and len(fitted.every) > len(fitted.slits):
         yield (
-            f"It took {len(fitted.slits)} of {fitted.available} slits or parts of slits, evenly "
+            f"It took {len(fitted.slits)} of {len(fitted.every)} slits or parts of slits, evenly "
             "spread in μ."
         )
     if any(each["code"] == "noise-added" for each in record["findings"]):
@@ -114,8 +115,15 @@ def _reduction(slit: Slit, with_v: bool) -> Iterator[str]:
             f"{reduced.v_half_width:.2g} Å of the centre, with an effective Landé factor of "
             f"{reduced.lande:.3g} and crosstalk from I."
         )
+        if reduced.v_peaks:
+            yield "That is the median: in each pixel those inner lobes end at its own k2 peaks."
+        if reduced.v_outer_half_width:
+            reach = reduced.v_outer_half_width
+            yield f"The outer lobes, from there to {reach:.2g} Å, were fitted apart."
     if reduced.noise in _NOISE:
         yield _NOISE[reduced.noise]
+    if slit.v_alone:
+        return
     if not slit.q_stated:
         yield "Positive Q was assumed to be parallel to the limb."
     elif reduced.q_reference in _FRAMES:

@@ -10,7 +10,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ctr_sbi.observing.slit import Slit, columns_of
+from ctr_sbi.observing.slit import LOBES, Slit, columns_of
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.prediction import Prediction
@@ -173,7 +173,7 @@ def _bands(prediction: Prediction) -> dict[str, Band]:
     values = dict(zip("qu", prediction.values, strict=True)) | prediction.channels
     mu = prediction.slit.mu.numpy()
     return {
-        name: Band.fitted(x[1:].double().numpy(), mu, level=name in ("u", "b_los"))
+        name: Band.fitted(x[1:].double().numpy(), mu, level=name in ("u", *LOBES))
         for name, x in values.items()
-        if name != "intensity"
+        if name != "intensity" and name in columns_of(prediction.slit)
     }

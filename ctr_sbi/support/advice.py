@@ -13,6 +13,10 @@ USE_REAL_SLIT_WITH_PSF = (
     "Give --psf-fwhm, and --pixel-scale if the file has no positions, and use --checkpoint "
     f"{FOR_OBSERVATIONS}, which models structure and blur."
 )
+USE_GEOMETRIES = (
+    f"Use --checkpoint {FOR_OBSERVATIONS}, which tells the geometries of the field apart and also "
+    "takes V alone."
+)
 START_FROM_REAL_SLIT = "Start from +experiment=real_slit."
 _PLAIN = re.compile(r"[A-Za-z][\w.-]*", re.A)
 _TRAIN = "`ctr-sbi train +experiment={} {} out=mine.safetensors`"

@@ -1,12 +1,15 @@
 """Progress bars for the jobs that take more than a moment."""
 
+import contextlib
+import contextvars
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from tqdm import tqdm
 
 Item = TypeVar("Item")
+_quiet = contextvars.ContextVar("quiet", default=False)
 
 
 class _Bar(tqdm):
@@ -14,7 +17,19 @@ class _Bar(tqdm):
     monitor_interval = 0
 
 
+@contextlib.contextmanager
+def without_bars() -> Iterator[None]:
+    """For a job that is done again, and has shown its bar."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def progress(items: Iterable[Item], label: str, total: int) -> Iterable[Item]:
     """On standard error. In a log, not a terminal, it is redrawn seldom."""
+    if _quiet.get():
+        return items
     live = sys.stderr.isatty()
     return _Bar(items, label, total, leave=not live, mininterval=0.1 if live else 10)

@@ -112,7 +112,8 @@ def test_fine_pixels_are_binned_by_their_intensity():
     assert binned.q.tolist() == approx([0.75] * 40) and binned.b_los.tolist() == approx([6] * 40)
     assert binned.sigma[0] == approx(0.1 * (0.75**2 + 0.25**2) ** 0.5)
     assert (
-        binned.position[:2].tolist() == approx([0.075, 0.375]) and "binned by 2" in fitted.notes[0]
+        binned.position[:2].tolist() == approx([0.075, 0.375])
+        and "binned by 2" in fitted.notes[0][0]
     )
 
 

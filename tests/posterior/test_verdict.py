@@ -13,7 +13,7 @@ from ctr_sbi.estimators.assumptions import assumptions
 from ctr_sbi.observing.slit import columns_of, like, without
 from ctr_sbi.posterior import predictive_check as fit
 from ctr_sbi.posterior import summary
-from ctr_sbi.posterior.crosstalk import crosstalk
+from ctr_sbi.posterior.crosstalk import is_crosstalk, is_level
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import RealisticCTR
@@ -230,14 +230,13 @@ def test_a_run_of_fill_values_is_left_out_whole_even_without_a_blur():
     assert set(slit.rows) - set(ctr_sbi.infer(slit).analysed[0].rows) == set(range(41, 47))
 
 
-@pytest.mark.parametrize(
-    ("cause", "said"), [("q", ("crosstalk", "grave")), ("intensity", ("zero-level", "caution"))]
-)
-def test_a_copy_of_q_is_crosstalk_and_a_copy_of_the_intensity_may_be(cause, said):
+@pytest.mark.parametrize("cause", ["q", "intensity"])
+def test_a_copy_of_q_is_crosstalk_and_a_copy_of_the_intensity_is_a_level(cause):
     random = np.random.default_rng(0)
     pattern, noise = random.uniform(0.5, 1.5, 200), random.normal(0, 15, 200)
     slit = spoilt(observed(0, 0), **{cause: pattern}, b_los=200 * pattern + noise)
-    assert [(x.code, x.severity) for x in crosstalk([slit])] == [said]
+    leaks = is_crosstalk([slit], ctr_sbi.infer(slit).predictions)
+    assert (leaks, is_level([slit])) == (cause == "q", cause == "intensity")
 
 
 def test_a_network_of_ones_own_line_does_not_disown_the_curve_that_it_learnt():

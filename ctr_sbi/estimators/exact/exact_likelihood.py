@@ -87,8 +87,8 @@ class ExactLikelihood(Estimator):
     @single_precision
     def likelihood(self, slit: Slit) -> Likelihood:
         """The paper's estimators for one slit: the maximum, likelihood ratios and the evidence."""
-        used, warnings = self._usable(*combinable([slit]))
-        warnings += [*self.cautions(used), *self._assumptions(slit)]
+        used, warnings = self.usable_pixels(*combinable([slit]))
+        warnings += [*self.cautions(used), *self.assumptions_about(slit)]
         return Likelihood(self.surface(used), self.in_line(slit.line).prior, warnings)
 
     def model_for(self, line: Line) -> CTR:

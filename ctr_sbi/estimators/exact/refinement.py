@@ -80,6 +80,7 @@ def refine(
         posterior.choice,
         remarks=posterior.remarks,
         left_out=posterior.left_out,
+        basis=posterior.making.basis,
     )
     return Posterior(
         density,

@@ -216,7 +216,7 @@ class ModelGrid(Estimator):
                 )
         return warnings
 
-    def _assumptions(self, slit: Slit) -> list[str]:
+    def assumptions_about(self, slit: Slit) -> list[str]:
         if not self._calibrated:
             return [
                 "The posterior is uncorrected: it is too narrow if neighbouring pixels are alike."
@@ -230,7 +230,7 @@ class ModelGrid(Estimator):
         taken = "independent" if len(slit.mu.unique()) < len(slit) else "those of a radial slit"
         return [f"Without positions, the pixels were taken as {taken}. Give --pixel-scale ARCSEC."]
 
-    def _usable(self, slit: Slit) -> tuple[Slit, list[str]]:
+    def usable_pixels(self, slit: Slit) -> tuple[Slit, list[str]]:
         low, high = self.domain.mu
         reached = (slit.mu >= low - _BEYOND) & (slit.mu <= high + _BEYOND)
         if reached.all():

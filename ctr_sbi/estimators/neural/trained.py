@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ctr_sbi.estimators.admission import refuse_line
+from ctr_sbi.estimators.differences import RegionFields
 from ctr_sbi.estimators.exact.exact_likelihood import (
     ExactLikelihood,
     for_the_coarse_table,
@@ -20,13 +22,13 @@ from ctr_sbi.estimators.neural import provenance
 from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.estimators.neural.crowding import crowding
 from ctr_sbi.estimators.neural.networks.kinds import build_network
-from ctr_sbi.estimators.neural.networks.mixture_npe import ANY_LINE, MixtureNPE
+from ctr_sbi.estimators.neural.networks.mixture_npe import ANY_LINE
 from ctr_sbi.estimators.neural.networks.network import Network
-from ctr_sbi.estimators.neural.parts_of_field import differences
 from ctr_sbi.injection.campaigns import draw_length, simulate_groups
 from ctr_sbi.injection.setups import distinct_lines
 from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.slit import Slit, turned
+from ctr_sbi.posterior.basis import ANY, BOTH, ZEEMAN
 from ctr_sbi.posterior.densities.density import Density, GridDensity
 from ctr_sbi.posterior.densities.reweighted import ReweightedDensity
 from ctr_sbi.posterior.densities.surface import Surface
@@ -69,10 +71,18 @@ class NeuralEstimator(Estimator):
         self._reweights = prior is not None and not network.has_likelihood
         self.channels = network.channels
         self.cheap, self.most_slits = network.cheap, network.most_slits
-        self.batched, self._doubts = network.batched, doubts or []
+        self.batched, self.doubts = network.batched, doubts or []
+        self.gives_regions, self.knows_geometries = network.gives_regions, network.knows_geometries
 
-    def _with_prior(self, prior: PriorChoice) -> "NeuralEstimator":
-        return NeuralEstimator(self._network, self.metadata, self.simulator, prior, self._doubts)
+    def with_prior(self, prior: PriorChoice) -> "NeuralEstimator":
+        other = NeuralEstimator(self._network, self.metadata, self.simulator, prior, [*self.doubts])
+        other.basis = self.basis
+        return other
+
+    def resting_on(self, geometry: str = ANY, signals: str = BOTH) -> Self:
+        other = super().resting_on(geometry, signals)
+        vars(other)["_network"] = self._network.stating(geometry)
+        return other
 
     def surface(self, slit: Slit) -> Surface:
         return self._network.surface(slit)
@@ -88,14 +98,12 @@ class NeuralEstimator(Estimator):
     def joint_density(self, slits: Sequence[Slit]) -> Density:
         return self._under_prior(self._network.joint_density(slits))
 
-    @property
-    def _region_network(self) -> MixtureNPE | None:
-        """Its network, if that gives the field of regions."""
-        network = self._network
-        return network if isinstance(network, MixtureNPE) and network.regions else None
-
-    def _differences(self, slits: Sequence[Slit], numbers: Sequence[int]) -> list[str]:
-        return differences(self._region_network, slits, numbers) if self._region_network else []
+    @single_precision
+    @torch.no_grad()
+    def region_fields(
+        self, slits: Sequence[Slit], masks: Sequence[np.ndarray], sets: np.ndarray
+    ) -> RegionFields:
+        return RegionFields(*self._network.region_fields(slits, masks, sets))
 
     def _under_prior(self, density: Density) -> Density:
         return ReweightedDensity(density, self.prior) if self._reweights else density
@@ -120,6 +128,8 @@ class NeuralEstimator(Estimator):
     def observations(
         self, count: int, generator: torch.Generator
     ) -> Iterator[tuple[Tensor, list[Slit]]]:
+        if self.basis.signals == ZEEMAN:
+            raise InputError("A report also tests slits without V. Load it without signals=.")
         if self.most_slits == 1:
             return super().observations(count, generator)
         return self._campaigns(count, generator)
@@ -138,14 +148,10 @@ class NeuralEstimator(Estimator):
             theta = self.prior.sample(min(_OBSERVATIONS_A_CALL, count - start) * size, generator)
             pixels = draw_length(self.domain, generator)
             theta, batch = simulate_groups(
-                self.simulator, theta, size, self.domain, pixels, generator
+                self.simulator, theta, size, self.domain, pixels, generator, self.basis.geometry
             )
             for first in range(0, len(theta), size):
                 yield theta[first], [batch.slit(first + n, lines) for n in range(size)]
-
-    def shown(self) -> tuple[str, list[list[str]], list[str]]:
-        title, rows, warnings = super().shown()
-        return title, rows, warnings + self._doubts
 
     @functools.cached_property
     def _exact(self) -> ExactLikelihood | None:
@@ -189,7 +195,7 @@ class NeuralEstimator(Estimator):
                     "miss the truth. Use --method exact.",
                 )
             )
-        return cautions + self._doubts
+        return [*cautions, *self.doubts]
 
 
 @single_precision
@@ -199,6 +205,8 @@ def load(
     prior: PriorChoice = None,
     trust_simulator: bool = False,
     device: str | torch.device = "cpu",
+    geometry: str = "any",
+    signals: str = "both",
 ) -> NeuralEstimator:
     """Load a trained estimator.
 
@@ -209,13 +217,16 @@ def load(
         trust_simulator: Import and run the user's code that the checkpoint names. The fit check
             and `diagnose` need a user's simulator, and every posterior a user's network.
         device: Where the network runs, such as "cuda". Slits and results stay on the CPU.
+        geometry: Of the field, if you know it: "patchy", "ordered" or "tangled". With "any" each
+            counts by its probability.
+        signals: "zeeman" for V alone, "hanle" for Q and U alone, or "both".
 
     Returns:
         An `Estimator`, whose `metadata` is the checkpoint's record.
 
     Raises:
         InputError: If the checkpoint is missing, damaged or too new, the prior too wide, or the
-            device not there.
+            device not there; or if it knows no such geometry or signals.
 
     >>> load("clasp").parameter_names
     ('a', 'b')
@@ -242,7 +253,8 @@ def load(
                     "See `ctr-sbi diagnose`.",
                 )
             )
-        return NeuralEstimator(network, metadata, simulator, prior, doubts)
+        estimator = NeuralEstimator(network, metadata, simulator, prior, doubts)
+        return estimator.resting_on(geometry, signals)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.box import Box
 
@@ -17,7 +20,19 @@ class GivenGeometry(NamedTuple):
 
 
 class Geometries(NamedTuple):
-    """`inclination` is over INCLINATION, in degrees from the vertical, if the field is ordered."""
+    """`inclination` is over INCLINATION, in degrees from the vertical, if the field is ordered.
+
+    The probabilities are those that the data give, even where a geometry is `stated`.
+    """
 
     each: Mapping[str, GivenGeometry]
     inclination: Density
+    stated: str | None
+
+    def sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, list[str]]:
+        """Draws of the parameters, and the geometry of each."""
+        names = [self.stated] if self.stated else list(self.each)
+        weights = torch.tensor([self.each[name].probability + 1e-12 for name in names])
+        chosen = [names[n] for n in torch.multinomial(weights, count, True, generator=generator)]
+        draws = {name: self.each[name].density.sample(count, generator) for name in names}
+        return torch.stack([draws[name][n] for n, name in enumerate(chosen)]), chosen

@@ -19,9 +19,10 @@ _MOST_DOTS = 3000
 
 def draw_slits(figure: SubFigure, slits: list[SlitView], *, residuals: bool = True) -> None:
     """Several slits are laid end to end."""
-    names = list(dict.fromkeys(["q", "u", *(name for slit in slits for name in slit.bands)]))
-    residuals = residuals and bool(slits[0].bands)
-    axes = figure.subplots(len(names) + residuals, sharex=True)
+    first = ["q", "u"] if "q" in slits[0].columns else ["b_los"]
+    names = list(dict.fromkeys([*first, *(name for slit in slits for name in slit.bands)]))
+    residuals = residuals and "q" in slits[0].bands
+    axes = figure.subplots(len(names) + residuals, sharex=True, squeeze=False)[:, 0]
     places, label = _places(slits)
     size = 3 if sum(map(len, places)) < 700 else 1.2
     for number, (slit, x) in enumerate(zip(slits, places, strict=True)):

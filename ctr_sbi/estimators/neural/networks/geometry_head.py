@@ -67,10 +67,13 @@ class GeometryHead(nn.Module):
         return -_INCLINATION_WEIGHT * logs[:, 0] * (geometry == GEOMETRIES.index("ordered"))
 
 
-def split_by_geometry(mixture: Tensor, owner: Tensor, inclination: Tensor, box: Box) -> Geometries:
+def split_by_geometry(
+    mixture: Tensor, owner: Tensor, inclination: Tensor, box: Box, stated: int | None
+) -> Geometries:
     """From the numbers of one observation's two mixtures, and the `owner` of each component."""
     weights, each = mixture[:, 0].double().softmax(0), {}
     for number, name in enumerate(GEOMETRIES):
         (density,) = mixture_densities(mixture[None, owner == number], box)
         each[name] = GivenGeometry(float(weights[owner == number].sum()), density)
-    return Geometries(each, mixture_densities(inclination[None], INCLINATION)[0])
+    (angle,) = mixture_densities(inclination[None], INCLINATION)
+    return Geometries(each, angle, None if stated is None else GEOMETRIES[stated])

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -42,6 +43,7 @@ from ctr_sbi.estimators.neural.networks.slit_summary import SlitSummary
 from ctr_sbi.estimators.neural.networks.standardize import Moments, measure
 from ctr_sbi.injection.campaigns import OPTIONAL_CHANNELS, draw_length, simulate_groups
 from ctr_sbi.observing.domain import Domain
+from ctr_sbi.observing.lattice import on_lattice
 from ctr_sbi.observing.slit import NOISES, Slit
 from ctr_sbi.observing.slit_batch import SlitBatch, as_batch
 from ctr_sbi.posterior.densities.density import Density
@@ -156,6 +158,7 @@ class MixtureNPE(Network):
         )
         self.sign = layers.silent(nn.Linear(summary, 1)) if sign else None
         self.geometries = GeometryHead(summary, len(box), components) if geometries else None
+        self.gives_regions, self.knows_geometries = regions, geometries
         self.register_buffer("strengths", torch.tensor(list(lines.values())))
         for layer in self.modules():
             if isinstance(layer, nn.Linear) and layer is not self.output:
@@ -193,7 +196,6 @@ class MixtureNPE(Network):
         }
 
     def stating(self, geometry: str) -> "MixtureNPE":
-        """With the same weights, for a field of this geometry."""
         other = copy.copy(self)
         other.stated = GEOMETRIES.index(geometry) if geometry in GEOMETRIES else None
         return other
@@ -213,15 +215,16 @@ class MixtureNPE(Network):
         return self._densities(self._as_one(slits)[2], [slits[0].v_alone])[0]
 
     def region_fields(
-        self, slits: Sequence[Slit], masks: Tensor, parts: Tensor
+        self, slits: Sequence[Slit], masks: Sequence[np.ndarray], sets: np.ndarray
     ) -> tuple[list[Density], Callable[[Tensor], Tensor]]:
-        """For `RegionMasks` of one observation, each one's density of b; and `RegionHead.compare`.
-
-        The masks lie on the slits' lattices.
-        """
         assert self.regions is not None
-        within = torch.zeros(len(parts), dtype=torch.long, device=self.device)
-        regions = RegionMasks(masks.to(self.device), parts.to(self.device), within)
+        lattices = [on_lattice(slit) for slit in slits]
+        spread = np.zeros((len(slits), 1 + len(masks[0]), max(len(x.mu) for x in lattices)), "f4")
+        for rows, lattice, own in zip(spread, lattices, masks, strict=True):
+            rows[0, lattice.index.numpy()], rows[1:, lattice.index.numpy()] = 1, own
+        within = torch.zeros(len(sets), dtype=torch.long, device=self.device)
+        tables = (torch.tensor(x, dtype=torch.float32, device=self.device) for x in (spread, sets))
+        regions = RegionMasks(next(tables), next(tables), within)
         if self.stated is not None:
             told = torch.eye(len(GEOMETRIES), device=self.device)[within + self.stated]
             regions = regions._replace(stated=told)
@@ -250,7 +253,7 @@ class MixtureNPE(Network):
         return loss + _REGION_WEIGHT * self.regions.loss(hidden, labels)
 
     def _loss_of_whole(self, state: Tensor, batch: GroupBatch) -> Tensor:
-        own = self.geometries and self.geometries.components_of(batch.geometry)
+        own = self.geometries.components_of(batch.geometry) if self.geometries else None
         logs = GaussianMixture(self._mixtures(state), self.box).log_probs(batch.theta, among=own)
         errors = -logs[:, batch.of_interest - 1].lerp(logs[:, -1], _NUISANCE_WEIGHT)
         if self.geometries:
@@ -291,13 +294,13 @@ class MixtureNPE(Network):
 
     def _densities(self, state: Tensor, v_alone: Sequence[bool]) -> list[Density]:
         mixtures, head = self._mixtures(state).cpu(), self.geometries
-        owner = head.owner.cpu() if head else None
+        owner = head.owner.cpu() if head else torch.zeros(0)
         own = slice(None) if self.stated is None else owner == self.stated
         densities = mixture_densities(mixtures[:, own], self.box)
         if head:
             inclinations = head.inclinations(state).cpu()
             for density, mixture, angle in zip(densities, mixtures, inclinations, strict=True):
-                numbers = (mixture.clone(), owner, angle.clone(), self.box)
+                numbers = (mixture.clone(), owner, angle.clone(), self.box, self.stated)
                 density.parts = functools.partial(split_by_geometry, *numbers)
         if self.sign is not None:
             evidences = self.sign(state)[:, 0].tolist()

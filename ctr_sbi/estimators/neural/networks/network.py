@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -84,6 +85,7 @@ class Network(nn.Module):
 
     has_likelihood, correlated, cheap = True, False, True
     batched, most_slits, takes_lines = False, 1, False
+    gives_regions = knows_geometries = False
     channels: Sequence[str] = ()
     betas, precondition_every, polish_rate = (0.95, 0.99), 20, 1 / 32
 
@@ -100,6 +102,16 @@ class Network(nn.Module):
     def settings_for(cls, simulator: Simulator, domain: Domain) -> dict[str, Any]:
         """Further arguments that follow from the model. The checkpoint keeps them."""
         return {}
+
+    def stating(self, geometry: str) -> "Network":
+        """With the same weights, for a field of this geometry, if it `knows_geometries`."""
+        return self
+
+    def region_fields(
+        self, slits: Sequence[Slit], masks: Sequence[np.ndarray], sets: np.ndarray
+    ) -> tuple[list[Density], Callable[[Tensor], Tensor]]:
+        """The members of `Estimator.region_fields`, if it `gives_regions`."""
+        raise NotImplementedError
 
     def loss(self, step: Step) -> Tensor:
         """The loss on a fresh batch, such as `step.observe(theta, pixels)` simulates."""

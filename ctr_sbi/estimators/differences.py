@@ -1,4 +1,4 @@
-"""What a network with a head for regions says of the parts of one observation."""
+"""The fields of the parts of one observation, and whether they clearly differ."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,12 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctr_sbi.estimators.neural.networks.mixture_npe import MixtureNPE
 from ctr_sbi.estimators.neural.networks.region_head import CLEAR_RATIO
-from ctr_sbi.observing.lattice import on_lattice
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.densities.density import Density
-from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.findings import INFO, Finding
 
 # Above this probability a difference is said to be there.
@@ -35,7 +32,7 @@ class RegionFields(NamedTuple):
 
     def chances(self, pairs: Sequence[Sequence[int]]) -> np.ndarray:
         """(3, K): that the first is the stronger, that it is clearly so, and that the second is."""
-        return self.compare(torch.tensor(pairs).T).double().sigmoid().cpu().numpy()
+        return self.compare(torch.tensor(pairs).T).cpu().double().sigmoid().numpy()
 
     def clearest(self, regions: Sequence[Sequence[int]]) -> tuple[int, int] | None:
         """The stronger and the weaker of the pair that differs most surely, if that is certain."""
@@ -46,28 +43,15 @@ class RegionFields(NamedTuple):
         return pairs[number][side], pairs[number][1 - side]
 
 
-@single_precision
-@torch.no_grad()
-def region_fields(
-    network: MixtureNPE, slits: Sequence[Slit], masks: Sequence[np.ndarray], sets: np.ndarray
-) -> RegionFields:
-    """For each slit its masks (M - 1, pixels), and `sets` (P, S), true for the slits of each."""
-    lattices = [on_lattice(slit) for slit in slits]
-    spread = np.zeros((len(slits), 1 + len(masks[0]), max(len(x.mu) for x in lattices)), "f4")
-    for rows, lattice, own in zip(spread, lattices, masks, strict=True):
-        rows[0, lattice.index.numpy()], rows[1:, lattice.index.numpy()] = 1, own
-    return RegionFields(
-        *network.region_fields(slits, torch.from_numpy(spread), torch.tensor(sets).float())
-    )
-
-
-def differences(network: MixtureNPE, slits: Sequence[Slit], numbers: Sequence[int]) -> list[str]:
+def differences(
+    region_fields: Callable[..., RegionFields], slits: Sequence[Slit], numbers: Sequence[int]
+) -> list[str]:
     """Whether quarters of a slit, its bright and dark pixels, or whole slits clearly differ.
 
     `numbers` are those of the given slits that these come from.
     """
     masks = [_usual_masks(slit) for slit in slits]
-    found, size = region_fields(network, slits, masks, np.eye(len(slits))), 1 + len(masks[0])
+    found, size = region_fields(slits, masks, np.eye(len(slits))), 1 + len(masks[0])
     rivals: list[Sequence[int]] = [range(0, size * len(slits), size)]
     for start, own in zip(rivals[0], masks, strict=True):
         rivals += [[start + 1 + n for n in some if own[n].any()] for some in (range(4), (4, 5))]
