@@ -15,6 +15,8 @@ from ctr_sbi.support.findings import DO_NOT_QUOTE
 
 _ALONG = "position along the slit (arcsec)"
 _LABELS = {"intensity": "intensity / median", "b_los": CHANNELS["b_los"]}
+_FAILED: dict[str, Any] = {"fc": "white", "ec": ACCENT, "hatch": "/////", "lw": 0}
+_FAILED["label"] = "failed its check"
 # A series with no more cells than this gets a curve for each.
 _MOST_CURVES = 8
 
@@ -63,6 +65,10 @@ def _draw_intervals(axis: Axes, x: np.ndarray, width: float, layout: Layout, row
                 mfc="white",
                 label=f"{kind} limit (95 %)",
             )
+    for left in x[layout.failed[row]] - width / 2:
+        axis.axvspan(left, left + width, **_FAILED)
+    if not np.isfinite(ends["median"]).any():
+        axis.set_ylim(1, 1000)
     axis.set_yscale("log")
     axis.use_sticky_edges = False
     axis.autoscale_view()
@@ -78,9 +84,9 @@ def _plain_numbers(axis: Any, decades: float) -> None:
 
 
 def _legend(figure: Figure, axis: Axes) -> None:
-    handles, labels = axis.get_legend_handles_labels()
-    if handles:
-        figure.legend(handles, labels, ncols=6, loc="outside lower center", frameon=False)
+    entries = {label: x for x, label in zip(*axis.get_legend_handles_labels(), strict=True)}
+    if entries:
+        figure.legend(entries.values(), entries, ncols=6, loc="outside lower center", frameon=False)
 
 
 def _draw_images(figure: Figure, found: FieldMap, channels: list[str]) -> float:
@@ -112,6 +118,8 @@ def _draw_images(figure: Figure, found: FieldMap, channels: list[str]) -> float:
     bar = top.colorbar(mesh, ax=axes[-1], location="top", label=FIELD, aspect=12)
     _plain_numbers(bar.ax.xaxis, 0.3 + np.log10(most / least))
     _mark_limits(axes[-1], layout, across)
+    for slit in np.flatnonzero(layout.failed.any(1)):
+        axes[-1].axvspan(*across[slit : slit + 2], **_FAILED)
     axes[0].set_ylabel(_ALONG)
     top.supxlabel(label, fontsize="medium")
     if curves:
