@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from ctr_sbi.results.basis_words import basis_in_lines
 from ctr_sbi.results.folder import JOINER
 from ctr_sbi.results.wording import cells, detection, headline, regions_in_words
 from ctr_sbi.support.errors import name_pixels
 from ctr_sbi.support.findings import CAUTION, DO_NOT_QUOTE, GRAVE, INFO, NOTE
 
-_MOST_NAMED, _MOST_LINES = 3, 16
+_MOST_NAMED, _MOST_LINES = 3, 24
 _IN_THE_HEADLINE = ("upper-limit", "lower-limit", "unconstrained", "a-at-edge")
 # Notes of a default that changes the answer.
 _DEFAULTS = ("q-assumed", "regions")
@@ -28,6 +29,7 @@ def format_analysis(record: Mapping[str, Any], verbose: bool) -> str:
     ]
     if quotable:
         lines += [*(f"  {text}" for text in headline(record)), *regions]
+        lines += [f"  {text}" for text in basis_in_lines(record)]
     lines += _labelled(x for x in findings if x["severity"] == INFO or x["code"] in _DEFAULTS)
     return "\n".join(
         lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], "  --verbose shows more."]
@@ -55,6 +57,8 @@ def format_result(record: Mapping[str, Any]) -> str:
     ]
     if (said := detection(record)) and record["verdict"] != DO_NOT_QUOTE:
         lines.append(f"  {said}")
+    if record["verdict"] != DO_NOT_QUOTE:
+        lines += [f"  {text}" for text in basis_in_lines(record)]
     if record["choice"]:
         lines.append(f"  {record['choice']}")
     if record["line"]:

@@ -4,17 +4,20 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
+from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.posterior.parameters.prior_record import FLAT
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.results.basis_words import basis_in_words
 from ctr_sbi.results.reduction_words import data_in_words
-from ctr_sbi.results.wording import cells, field_in_words, headline, regions_in_words
+from ctr_sbi.results.wording import field_in_brief, headline, regions_in_words
 from ctr_sbi.simulators import CTR, RealisticCTR, StructuredCTR
-from ctr_sbi.support.errors import listed
+from ctr_sbi.simulators.realistic.field_geometry import SHARES
+from ctr_sbi.support.errors import counted, listed
 from ctr_sbi.support.findings import DO_NOT_QUOTE, USABLE
 from ctr_sbi.support.numbers import digits_for, number
 from ctr_sbi.support.version import __version__
 
-_CHANNELS = {"q": "Q/I", "u": "U/I", "intensity": "the intensity", "b_los": "B_LOS"}
+_CHANNELS = {"q": "Q/I", "u": "U/I", "intensity": "the intensity", **LOBES}
 # Stand-ins that no escaping touches, with their text and their LaTeX.
 _PAPER, _CODE, _ZEEMAN = "\ue000", "\ue001", "\ue002"
 _CITATIONS = {
@@ -164,6 +167,9 @@ def _inference(posterior: Posterior, record: Mapping[str, Any]) -> list[str]:
             "errors of calibration",
         ]
         sentences.append(f"It was trained on simulated slits, which allow for {listed(effects)}.")
+        if "geometry" in posterior.traits.instrument:
+            shares = listed([f"{name} in {100 * x:.0f} %" for name, x in SHARES.items()])
+            sentences.append(f"Their field is {shares}, and V also sees a lower layer.")
     return sentences
 
 
@@ -196,12 +202,20 @@ def _outcome(record: Mapping[str, Any]) -> list[str]:
     )
     if record["verdict"] == DO_NOT_QUOTE:
         return [fit, "The software found the result unfit to quote, so no result is stated here."]
-    sentences = [*headline(record), *_movements(record), *regions_in_words(record)]
+    sentences = [
+        *headline(record),
+        *_silent_v(record),
+        *basis_in_words(record),
+        *_movements(record),
+        *regions_in_words(record),
+    ]
     if found := record.get("map"):
         sentences.append(
             f"The field was also inferred in {found['cells']} cells of {found['width']:.3g} "
             "arcsec along the slit."
         )
+        if failed := len(found["failed_slits"]):
+            sentences.append(f"We left out {counted(failed, 'slit')} that failed the checks.")
     if any(each["code"] == "field-varies" for each in record["findings"]):
         sentences.append("It is not the same everywhere, so the mean hides real differences.")
     caution = (
@@ -210,18 +224,19 @@ def _outcome(record: Mapping[str, Any]) -> list[str]:
     return [*sentences, fit, *caution]
 
 
+def _silent_v(record: Mapping[str, Any]) -> list[str]:
+    return [x["text"] for x in record["findings"] if x["code"] == "limit-rests-on-v"]
+
+
 def _movements(record: Mapping[str, Any]) -> list[str]:
     """A referee's first two questions."""
     starts = {
-        "without-v": "Without V",
+        "without-outer-lobes": "Without the outer lobes",
         "narrow-core": "With a core half as wide",
         "wide-core": "With one twice as wide",
     }
     sentences = []
     for row in record["sensitivities"]:
         if row["code"] in starts and (field := row["field_gauss"]):
-            said = (
-                field_in_words(field) if "limit" in field else "{} G ({} G)".format(*cells(field))
-            )
-            sentences.append(f"{starts[row['code']]} the field is {said}.")
+            sentences.append(f"{starts[row['code']]} the field is {field_in_brief(field)}.")
     return sentences

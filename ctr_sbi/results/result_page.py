@@ -9,6 +9,7 @@ import jinja2
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.predictive_check import ALARM
 from ctr_sbi.results import wording
+from ctr_sbi.results.basis_words import basis_for_page
 from ctr_sbi.results.methods import limits, prior_in_words
 from ctr_sbi.results.reduction_words import instruments_in_words
 from ctr_sbi.support.findings import CAUTION, DO_NOT_QUOTE, GRAVE, INFO
@@ -38,6 +39,7 @@ def result_page(
         "remarks": _some([x["text"] for x in findings if x["severity"] == INFO]),
         "quotable": record["verdict"] != DO_NOT_QUOTE,
         "headline": " ".join(wording.headline(record)),
+        "basis": basis_for_page(record),
         "data": instruments_in_words(posterior.slits),
         "parameters": [(label, wording.cells(rows[name])) for name, label in labels.items()],
         "regions": [

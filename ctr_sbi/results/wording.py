@@ -18,6 +18,8 @@ _CHECKS = {
     "outliers": "The pixel that stands out most",
     "b_los": "The size of the longitudinal field",
     "b_los_noise": "The scatter of the longitudinal field, against its stated noise",
+    "b_los_outer": "The longitudinal field of the outer lobes, against that of the inner ones",
+    "b_los_outer_noise": "Its scatter, against its stated noise",
     "zeeman_hanle": "The agreement of the Zeeman and the Hanle signals",
 }
 PARAMETERS = {
@@ -53,7 +55,7 @@ def headline(record: Mapping[str, Any]) -> list[str]:
         f"The mean field is {field_in_words(rows['field_gauss'])}.",
         *filter(None, [detection(record)]),
     ]
-    if "a" in rows:
+    if "a" in rows and "q" in record.get("channels", "q"):
         low, high = record["prior"]["a"]["range"]
         edge = any(x["code"] == "a-at-edge" for x in record["findings"])
         reach = (
@@ -101,6 +103,13 @@ def field_in_words(row: Mapping[str, Any]) -> str:
     if "limit" in row:
         return f"{outer} G (95 % limit)"
     return f"{median} G (68 % interval {inner} G, 95 % interval {outer} G)"
+
+
+def field_in_brief(row: Mapping[str, Any]) -> str:
+    median, inner, outer = cells(row)
+    if "limit" in row:
+        return f"{outer} G" if outer else inner
+    return f"{median} G ({inner} G)"
 
 
 def detection(record: Mapping[str, Any]) -> str | None:
