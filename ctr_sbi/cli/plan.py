@@ -8,11 +8,17 @@ from typing import Any
 import click
 
 import ctr_sbi
-from ctr_sbi.cli.common import SEED, choose_estimator, device_option, overwrite_option
+from ctr_sbi.cli.common import (
+    SEED,
+    basis_options,
+    choose_estimator,
+    device_option,
+    overwrite_option,
+)
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import InputError
 
-_METHOD_OPTIONS = ("checkpoint", "method", "trust_simulator", "device")
+_METHOD_OPTIONS = ("checkpoint", "method", "trust_simulator", "device", "geometry", "signals")
 _UNUSED = (
     "a_range",
     "b_range",
@@ -51,6 +57,8 @@ def _several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
 @_several("--psf-fwhm", float, "In arcsec, for correlated slits; 3 by default.")
 @_several("--pixel-scale", float, "In arcsec, for correlated slits; 1.11 by default.")
 @_several("--b-los-sigma", float, "The noise of B_LOS in gauss; 0 or none for no I and V.")
+@_several("--b-los-outer-sigma", float, "That of V's outer lobes; 0 or none for without.")
+@basis_options
 @_several("--raster-step", float, "Arcsec between the slits; 0 for repeats, far apart by default.")
 @click.option("--a", type=float, help="With --field, the truth; by default it is from the prior.")
 @click.option("--field", type=float, metavar="GAUSS")

@@ -10,21 +10,19 @@ import torch
 
 from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.neural.trained import load
-from ctr_sbi.injection.setups import Setups
+from ctr_sbi.injection.designs import Design, mu_of, observed
+from ctr_sbi.observing.domain import OUTER_NOISE
 from ctr_sbi.observing.slit import Slit, join
+from ctr_sbi.posterior.basis import ZEEMAN
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.line import as_line
-from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM, SOLAR_RADIUS
+from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM
 from ctr_sbi.simulators.protocol import traits_of
 from ctr_sbi.support import advice
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError, positive
 from ctr_sbi.support.progress import progress
-
-Design = dict[str, Any]
-# Simulated slits are held in memory for this many observations at a time.
-_A_BATCH = 50
 
 
 @single_precision
@@ -44,6 +42,9 @@ def plan(
     field: float | None = None,
     observations: int = 250,
     seed: int = 0,
+    b_los_outer_sigma: Any = None,
+    geometry: str | None = None,
+    signals: str | None = None,
 ) -> list[dict[str, Any]]:
     """Simulate and infer observations for every combination of the values given.
 
@@ -63,6 +64,9 @@ def plan(
         field: The true mean field in gauss.
         observations: How many to simulate for each design.
         seed: Of the simulations. Every design starts from it, which sharpens comparisons.
+        b_los_outer_sigma: As b_los_sigma, for the outer lobes of V. Without it they are unused.
+        geometry: Of the simulated field, which the estimator is then told; as for `load`.
+        signals: As for `load`.
 
     Returns:
         For each design in the order given: the `design`, its expected `information_bits` on the
@@ -76,6 +80,7 @@ def plan(
     True
     """
     method = estimator if isinstance(estimator, Estimator) else load(estimator)
+    method = method.resting_on(geometry or method.basis.geometry, signals or method.basis.signals)
     if method.simulator is None or len(method.parameter_names) < 2:
         raise InputError("Planning needs two parameters, and the simulator (--trust-simulator).")
     if (a is None) != (field is None) or observations < 2:
@@ -95,7 +100,8 @@ def plan(
         )
     elif psf_fwhm is not None or pixel_scale is not None:
         raise InputError(f"{method.name} knows no PSF or pixel scale. {advice.USE_REAL_SLIT}")
-    for name, values in (("b_los_sigma", b_los_sigma), ("raster_step", raster_step)):
+    further = {"b_los_sigma": b_los_sigma, "raster_step": raster_step}
+    for name, values in (further | {"b_los_outer_sigma": b_los_outer_sigma}).items():
         if values is None:
             continue
         if name not in traits_of(method.simulator).instrument or "b_los" not in method.channels:
@@ -122,18 +128,6 @@ def _line(method: Estimator, design: Design) -> Line:
     return own[0] if own else as_line(line)
 
 
-def _mu(method: Estimator, design: Design) -> np.ndarray:
-    (first, last), along = design["mu_range"], np.linspace(0, 1, design["pixels"])
-    if method.domain.psf_pixels is None or not 0 <= min(first, last) <= max(first, last) <= 1:
-        return first + (last - first) * along
-    # A straight line on the disk from the outer end, turned so that it ends at the inner one.
-    outer, inner = (math.sqrt(1 - mu**2) for mu in sorted((first, last)))
-    length = max(design["pixel_scale"] * (design["pixels"] - 1) / SOLAR_RADIUS, 1e-9)
-    inward = min((outer**2 + length**2 - inner**2) / max(2 * outer * length, 1e-12), 1)
-    squared = outer**2 + (length * along) ** 2 - 2 * outer * length * along * inward
-    return np.sqrt((1 - squared).clip(0, 1))
-
-
 def _check(method: Estimator, design: Design, a: float | None, field: float | None) -> None:
     if not all(isinstance(design[key], int) and design[key] > 0 for key in ("pixels", "slits")):
         raise InputError("--pixels and --slits must be whole numbers, 1 or more.")
@@ -147,6 +141,13 @@ def _check(method: Estimator, design: Design, a: float | None, field: float | No
     if design.get("b_los_sigma") and not least <= design["b_los_sigma"] <= most:
         raise InputError(
             f"--b-los-sigma is outside the range of {method.name}, {least:g} to {most:g} G."
+        )
+    inner, outer = design.get("b_los_sigma"), design.get("b_los_outer_sigma")
+    if not inner and method.basis.signals == ZEEMAN:
+        raise InputError("--signals zeeman needs a --b-los-sigma above 0.")
+    if outer and not (inner and OUTER_NOISE[0] <= outer / inner <= OUTER_NOISE[1]):
+        raise InputError(
+            "--b-los-outer-sigma must be {:g} to {:g} times --b-los-sigma.".format(*OUTER_NOISE)
         )
     mu = _mu(method, design)
     position = None if scale is None else scale * np.arange(len(mu))
@@ -178,20 +179,17 @@ def _posteriors(
     assert model is not None
     if a is not None and field is not None:
         truths[:, :2] = torch.tensor([a, line.b(field)])
-    instrument: dict[str, Any] = {
-        key: design[key] for key in ("psf_fwhm", "pixel_scale", "raster_step") if key in design
-    }
-    for part in truths.split(_A_BATCH):
-        theta = part.repeat_interleave(group, 0)
-        mu = torch.from_numpy(_mu(method, design)).float().expand(len(theta), -1)
-        if design.get("b_los_sigma"):
-            instrument["b_los_sigma"] = torch.full_like(mu, design["b_los_sigma"])
-        setups = Setups(
-            mu, torch.full_like(mu, design["sigma"]), instrument | {"line": line, "group": group}
-        )
-        slits = setups.slits(model, theta, generator)
-        groups = [slits[start : start + group] for start in range(0, len(slits), group)]
-        yield from method.infer_many(slits) if group == 1 else map(method.infer_jointly, groups)
+    mu, geometry = _mu(method, design), method.basis.geometry
+    for batch in observed(
+        model, truths, design | {"line": line, "geometry": geometry}, mu, generator
+    ):
+        groups = [slits for _, slits in batch]
+        singles = (slit for (slit,) in groups)
+        yield from method.infer_many(singles) if group == 1 else map(method.infer_jointly, groups)
+
+
+def _mu(method: Estimator, design: Design) -> np.ndarray:
+    return mu_of(design, on_the_sky=method.domain.psf_pixels is not None)
 
 
 def _outcome(method: Estimator, design: Design, posteriors: Iterable[Posterior]) -> dict[str, Any]:
@@ -199,6 +197,8 @@ def _outcome(method: Estimator, design: Design, posteriors: Iterable[Posterior])
     mean, error = figures.mean(0).tolist(), (figures.std(0, ddof=1) / len(figures) ** 0.5).tolist()
     names = method.parameter_names[:2]
     flatters = f"{method.name} assumes independent pixels, which flatters a real instrument."
+    said = "The Suns and the inference have the geometry {geometry}; the signals are {signals}."
+    notes = [said.format(**vars(method.basis))] if method.knows_geometries else []
     return {
         "design": design | {"line": _line(method, design).name},
         "information_bits": mean[0],
@@ -206,7 +206,8 @@ def _outcome(method: Estimator, design: Design, posteriors: Iterable[Posterior])
         "width_90": dict(zip(names, mean[1:], strict=True)),
         "width_90_error": dict(zip(names, error[1:], strict=True)),
         "mu_reached": [float(end(_mu(method, design))) for end in (np.min, np.max)],
-        "notes": [] if method.domain.correlated else [flatters],
+        "notes": notes if method.domain.correlated else [flatters],
+        **vars(method.basis),
     }
 
 
