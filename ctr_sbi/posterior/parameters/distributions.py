@@ -181,9 +181,11 @@ def log_prob_anywhere(distribution: Distribution, values: Tensor) -> Tensor:
     flat = values.reshape(-1, values.shape[-1] if joint else 1).float()
     low, high = (end.flatten() for end in _support(distribution))
     inside = ((flat >= low) & (flat <= high)).all(1)
-    # Some distributions refuse the very ends of their support.
-    margin = (1e-6 * (high - low)).nan_to_num(posinf=1e-9)
-    flat = flat.clamp((low + margin).float(), (high - margin).float())
+    # Some distributions refuse the very ends of their support. Each end has a margin of its own
+    # size, since a share of a range of many decades would swallow the lowest of them.
+    span = (high - low).nan_to_num(posinf=1e-3)
+    above, below = (1e-6 * span.minimum(end.abs().clamp_min(1e-3)) for end in (low, high))
+    flat = flat.clamp((low + above).float(), (high - below).float())
     result = flat.new_full((len(flat),), -math.inf)
     if inside.any():
         scalar = not (distribution.batch_shape or distribution.event_shape)
