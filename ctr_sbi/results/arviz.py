@@ -45,7 +45,8 @@ def to_arviz(posterior: Posterior | Result, draws: int = 4000) -> Any:
         if chains is None:
             chains = posterior.sample((1, draws), torch.Generator().manual_seed(0))
         variables = named_draws(posterior, chains)
-        columns = {name: values.numpy() for name, values in columns_of(posterior.slit).items()}
+        each = [{name: x.numpy() for name, x in columns_of(s).items()} for s in posterior.slits]
+        columns = _joined(each)
     else:
         raise InputError(f"to_arviz needs a Posterior or a result, not {type(posterior).__name__}.")
     variables = _plain_names(variables)
@@ -103,10 +104,14 @@ def _saved(result: Result) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]
     if view.field_column is not None and view.critical_field:
         b = result.draws[None, :, view.field_column].numpy()
         variables["field_gauss"] = view.critical_field * b / np.maximum(1 - b, 1e-7)
-    each = [slit.columns for slit in view.slits]
+    return variables, _joined([slit.columns for slit in view.slits])
+
+
+def _joined(each: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The columns that all slits have."""
     names = [
         name
         for name in (each[0] if each else ())
         if name != "pixel" and all(name in x for x in each)
     ]
-    return variables, {name: np.concatenate([columns[name] for columns in each]) for name in names}
+    return {name: np.concatenate([columns[name] for columns in each]) for name in names}

@@ -194,7 +194,7 @@ class ResultFolder:
 def _stem(file: str, *, is_file: bool = True) -> str:
     """A dot ends a name only before an ending such as .csv, and not in mu0.3."""
     # os.path, since Path raises where the joined names are too long for one.
-    if JOINER in file and not os.path.exists(file):  # noqa: PTH110
+    if is_file and JOINER in file and not os.path.exists(file):  # noqa: PTH110
         return "joint"
     name = Path(file.removesuffix(".gz") if is_file else file).name
     ending = r"\.[A-Za-z]\w{0,5}$" if is_file else r"\.(csv|fits|json|txt)$"

@@ -1,5 +1,6 @@
 """A methods paragraph that states one run's own settings, as text and LaTeX with its references."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
@@ -28,6 +29,19 @@ _CITATIONS = {
 _LATEX = {character: "\\" + character for character in "&%$#_{}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"Å": r"\AA{}", "μ": r"$\mu$", "é": r"\'e", "<": "$<$", ">": "$>$", "|": "$|$"}
+_LATEX |= {"≥": r"$\geq$", "≤": r"$\leq$", "±": r"$\pm$", "×": r"$\times$", "≈": r"$\approx$"}
+_LATEX |= {"°": r"$^\circ$", "″": "$''$", "−": "$-$", "–": "--", "—": "---", "ß": r"\ss{}"}
+# Greek capitals that LaTeX has no command for.
+_LIKE_LATIN = {"alpha": "A", "beta": "B", "epsilon": "E", "zeta": "Z", "eta": "H", "iota": "I"}
+_LIKE_LATIN |= {
+    "kappa": "K",
+    "mu": "M",
+    "nu": "N",
+    "omicron": "O",
+    "rho": "P",
+    "tau": "T",
+    "chi": "X",
+}
 _SYMBOLS = {
     "from -": "from $-$",
     "is -": "is $-$",
@@ -54,8 +68,11 @@ _REFERENCES = {
     "stepan2018": r"""@article{stepan2018,
   author = {{\v{S}}t{\v{e}}p{\'a}n, J. and Trujillo Bueno, J. and Belluzzi, L. and others},
   title = {A Statistical Inference Method for Interpreting the {CLASP} Observations},
-  journal = {arXiv e-prints},
+  journal = {The Astrophysical Journal},
+  volume = {865},
+  pages = {48},
   year = {2018},
+  doi = {10.3847/1538-4357/aad910},
   eprint = {1808.02725},
   archivePrefix = {arXiv}
 }""",
@@ -92,13 +109,18 @@ def _in_latex(character: str) -> str:
     """A user's names may hold Greek letters and accents, which plain LaTeX does not take."""
     if character.isascii() or character in _CITATIONS:
         return character
-    *kind, letter = unicodedata.name(character, "?").split()
-    if kind[:1] == ["GREEK"] and "SMALL" in kind and letter != "OMICRON":
-        return rf"$\{letter.lower().replace('lamda', 'lambda')}$"
-    return (
-        unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-        or f"[{letter.lower()}]"
+    bare = "".join(
+        x for x in unicodedata.normalize("NFKD", character) if not unicodedata.combining(x)
     )
+    if bare != character:
+        return "".join(_LATEX.get(each) or _in_latex(each) for each in bare)
+    name = unicodedata.name(character, "?").lower()
+    if not (greek := re.fullmatch(r"greek (small|capital) letter (?:final )?(\w+)", name)):
+        return f"[{name}]"
+    letter = greek[2].replace("lamda", "lambda")
+    if greek[1] == "small":
+        return "$o$" if letter == "omicron" else rf"$\{letter}$"
+    return _LIKE_LATIN.get(letter) or rf"$\{letter.capitalize()}$"
 
 
 def bibliography(latex: str) -> str:
