@@ -3,11 +3,11 @@
 import datetime
 import functools
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ctr_sbi.readers.columns.header_times import DATE_KEYS, as_written
 from ctr_sbi.support.errors import InputError
 
 SOLAR_RADIUS_KM = 695_700.0
@@ -18,23 +18,7 @@ _POSSIBLE_RADIUS = (100, 30_000)
 _RADIUS_KEYS = ("RSUN_OBS", "RSUN_ARC", "RSUN")
 _DISTANCE_KEYS = {"DSUN_OBS": 1e-3, "DSUN_AU": _AU_KM}
 _PLACE_KEYS = {"distance": "DSUN_OBS", "longitude": "HGLN_OBS", "latitude": "HGLT_OBS"}
-_DATE_KEYS = ("DATE-OBS", "DATE_OBS", "DATE-AVG", "DATE-BEG", "DATE_BEG", "T_OBS", "DATEOBS")
-# Years come first, or months have names, except in the old FITS form dd/mm/yy.
-_DATE_FORMS = (
-    "%Y-%m-%d",
-    "%Y/%m/%d",
-    "%Y.%m.%d",
-    "%Y%m%d",
-    "%d-%b-%Y",
-    "%d-%b-%y",
-    "%Y-%b-%d",
-    "%d %b %Y",
-    "%d %B %Y",
-    "%d/%m/%y",
-)
-_CLOCK = re.compile(
-    r"[T_ ]+(\d{1,2}):?(\d\d)(?::?(\d\d(?:\.\d*)?))?(?:[_ ]?[A-Z]{1,3}|[+-][\d:]+)?$"
-)
+_PLACE_KEYS |= {"carrington_longitude": "CRLN_OBS"}
 # The radius of the chromosphere's limb exceeds the nominal one by less than this.
 _AGREEMENT = 0.02
 
@@ -70,9 +54,16 @@ class Observer:
     def settings(self) -> dict[str, Any]:
         """Its fields of `Reduced`."""
         stated = {name: _number(self.keywords.get(key), "") for name, key in _PLACE_KEYS.items()}
+        if math.isnan(stated["latitude"]):
+            stated["latitude"] = _number(self.keywords.get("CRLT_OBS"), "")
         found = {name: value for name, value in stated.items() if math.isfinite(value)}
         found |= {"solar_radius": round(self.used, 3)} if self.used else {}
         return found | ({"q_reference": self.q_reference} if self.q_reference else {})
+
+    def given_time(self) -> datetime.datetime | None:
+        """The date that the user gave, which stands in where the header has none."""
+        given = None if self.date is None else as_written(self.date)
+        return given.in_utc() if given else None
 
     def unused_options(self) -> list[str]:
         given = [
@@ -105,11 +96,11 @@ class Observer:
         return next(((value, f"from {key}") for key, value in radii.items()), None)
 
     def _dated(self) -> tuple[float, str] | None:
-        stated = [self.keywords.get(key) for key in _DATE_KEYS]
+        stated = [self.keywords.get(key) for key in DATE_KEYS]
         dates = (
             [self.date] if self.date is not None else [d for d in stated if str(d or "").strip()]
         )
-        moment = next(filter(None, map(_moment, dates)), None)
+        moment = next((x.moment for x in map(as_written, dates) if x), None)
         if moment is None and dates:
             raise InputError(f"Cannot read the date {dates[0]!r}. Give --date YYYY-MM-DD.")
         if moment is None:
@@ -129,20 +120,6 @@ def _radius_at(moment: datetime.datetime) -> float:
 
     # An hour is of no account, and UTC would send astropy looking for new leap seconds.
     return _apparent(coordinates.get_sun(time.Time(moment, scale="tt")).distance.to_value("km"))
-
-
-def stated_moment(
-    keywords: Mapping[str, Any], first: Sequence[str] = ()
-) -> datetime.datetime | None:
-    """The header's time. The `first` keywords come before the usual ones."""
-    stated = filter(None, map(keywords.get, (*first, *_DATE_KEYS)))
-    return next(filter(None, map(_moment, stated)), None)
-
-
-def stated_time(keywords: Mapping[str, Any]) -> str:
-    """Text that sorts as the header's time does; empty if it states none."""
-    moment = stated_moment(keywords)
-    return moment.isoformat(timespec="microseconds") if moment else ""
 
 
 def _number(value: Any, unit: str, factor: float = 1) -> float:
@@ -165,19 +142,3 @@ def _checked(radius: float, what: str, written: Any) -> float:
             "that. Check its unit, or give --solar-radius ARCSEC."
         )
     return radius
-
-
-def _moment(date: Any) -> datetime.datetime | None:
-    """A leap second counts as the next minute's first."""
-    text = str(getattr(date, "isot", date)).strip(" '").upper()
-    clock = _CLOCK.search(text, 8)
-    day = text[: clock.start()] if clock else text
-    for form in _DATE_FORMS:
-        try:
-            moment = datetime.datetime.strptime(day, form)
-        except ValueError:
-            continue
-        hours, minutes, seconds = map(float, clock.groups(0)) if clock else (0, 0, 0)
-        if moment.year > 1000:
-            return moment + datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
-    return None

@@ -1,4 +1,8 @@
-"""The places of the pixels along the slit, in arcsec."""
+"""The places of the pixels along the slit, in arcsec.
+
+From x and y they count from the file's last pixel towards its first, whether or not those two are
+selected or usable. So no selection moves them, and the steps of a raster agree.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,6 +21,7 @@ _AGREEMENT = 0.05
 _MOST_INTERLEAVED = 0.2
 # Of a coordinate's range, between two rows.
 _JUMP = 0.4
+_MOST_BEYOND = 1000
 
 
 def positions(
@@ -41,7 +46,7 @@ def positions(
         and (y := usable("y"))
         and np.ptp(x.values) + np.ptp(y.values)
     ):
-        found = _scaled([x, y], pixel_scale, observer)
+        found = _scaled(_with_origin([x, y], roles), pixel_scale, observer)
     if found is None and pixel_scale:
         found = (rows - 1) * pixel_scale
         for column in filter(None, map(usable, ("mu", "limb_distance", "angle"))):
@@ -106,9 +111,27 @@ def _scaled(
     )
 
 
+def _with_origin(kept: list[Column], roles: Mapping[str, Column]) -> list[Column]:
+    """x and y of the kept rows, and after them those of the origin."""
+    points = np.stack(np.broadcast_arrays(roles["x"].values, roles["y"].values), 1)
+    # A fill value lies far beyond any place of the kept rows.
+    reach = _MOST_BEYOND * max(np.abs(x.values).max() for x in kept)
+    known = np.flatnonzero((np.abs(points) <= reach).all(1))
+    line = np.polynomial.polynomial.polyfit(known, points[known], 1)
+    misses = np.linalg.norm(points[known] - line[0] - np.outer(known, line[1]), axis=1)
+    if (misses <= np.linalg.norm(line[1])).all():
+        origin = points[known[-1]] + line[1] * (len(points) - 1 - known[-1])
+    else:
+        # Shuffled rows have no last pixel, so the farthest from the first stands for it.
+        own = np.stack([x.values for x in kept], 1)
+        origin = own[np.linalg.norm(own - own[0], axis=1).argmax()]
+    return [
+        replace(x, values=np.append(x.values, end)) for x, end in zip(kept, origin, strict=True)
+    ]
+
+
 def _along(coordinates: list[np.ndarray]) -> np.ndarray:
     if len(coordinates) == 1:
         return coordinates[0]
     points = np.stack(coordinates, 1)
-    end = points[np.linalg.norm(points - points[0], axis=1).argmax()]
-    return np.linalg.norm(points - end, axis=1)
+    return np.linalg.norm(points[:-1] - points[-1], axis=1)

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.observing.reduced import InFile
 from ctr_sbi.observing.slit import Slit, from_columns
 from ctr_sbi.readers.columns import geometry, statements, units
 from ctr_sbi.readers.columns.channels import channel_columns
 from ctr_sbi.readers.columns.frame import sky_points, to_limb_frame
+from ctr_sbi.readers.columns.header_times import stated_moment
 from ctr_sbi.readers.columns.missing import Pixels, masked
-from ctr_sbi.readers.columns.observer import Observer, stated_moment
+from ctr_sbi.readers.columns.observer import Observer
 from ctr_sbi.readers.columns.positions import positions
 from ctr_sbi.readers.tables.formats import read_table
 from ctr_sbi.readers.tables.names import ColumnChoice, assign_roles, list_names, parse_choice
@@ -108,6 +110,7 @@ def read_slit(
             if angle_unit and "angle" not in pixels.columns:
                 unused.append("--angle-unit")
             settings: dict[str, Any] = observer.settings() | ({"noise": "given"} if sigma else {})
+            settings["in_file"] = InFile(len(pixels.rows) + pixels.dropped.total())
             warnings += [
                 Finding(
                     "option-unused", INFO, f"{flag} was not used: mu comes from another column."
@@ -122,7 +125,7 @@ def read_slit(
                 {"mu": mu[bright][whole], **linear, "position": position}
                 | {name: column[whole] for name, column in further.items()},
                 q_stated=stated,
-                time=stated_moment(table.keywords, ["DATE-AVG"]),
+                time=stated_moment(table.keywords, "DATE-AVG") or observer.given_time(),
                 **_on_the_sky(roles, rows, observer, placed="x" in pixels.columns),
                 reduction=replace(statements.stated_reduction(table.keywords), **settings),
                 psf_fwhm=table.keywords.get("PSF_FWHM") if psf_fwhm is None else psf_fwhm,

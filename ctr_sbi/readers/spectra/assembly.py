@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.observing.reduced import InFile
 from ctr_sbi.readers.spectra.axes import Axes, AxisChoice, chosen_range, find_axes
 from ctr_sbi.readers.spectra.declarations import keywords_at
 from ctr_sbi.readers.spectra.roles import STOKES, error_power, listed, role_of_array, spread_to
@@ -30,6 +31,8 @@ class Exposure:
         planes: i, q, u and perhaps v; and where the file has them sigma_q, mask_q and the like.
         faults: Why the header gave no "scale" or no "places". They matter only if those are needed.
         time: In UTC, where the header tells it.
+        uncut: Of one that was cut to some pixels: the places of all, those kept, and the count.
+        step: Its number among the steps of the observation before any selection, and their count.
     """
 
     planes: Mapping[str, Plane]
@@ -41,6 +44,17 @@ class Exposure:
     has_stokes_axis: bool
     faults: Mapping[str, str]
     time: str | None = None
+    uncut: tuple[Mapping[str, Column], range, int] | None = None
+    step: tuple[int, int] = (0, 1)
+
+    @property
+    def whole(self) -> tuple[Mapping[str, Column], range, int]:
+        """As `uncut`, also for one that was never cut."""
+        return self.uncut or (self.places, range(count := self.planes["i"].shape[0]), count)
+
+    def in_file(self, size: int) -> InFile:
+        _, kept, count = self.whole
+        return InFile(count, kept.start, size, *self.step, len(kept))
 
     def cut_to(self, pixels: range) -> "Exposure":
         """Only these pixels along the slit."""
@@ -52,6 +66,7 @@ class Exposure:
             planes={role: replace(plane, pixels=pixels) for role, plane in self.planes.items()},
             places={role: replace(x, values=x.values[part]) for role, x in self.places.items()},
             scale=scale,
+            uncut=(self.places, pixels, self.planes["i"].shape[0]),
         )
 
 
@@ -129,7 +144,7 @@ def assemble(
     )
     for step in _combinations(axes.raster):
         times = [axes.fixed | step | time for time in _combinations(axes.series)]
-        scale, places, faults = listed_scale, {}, {}
+        scale, places, faults = listed_scale, [dict[str, Column]()] * len(times), {}
         try:
             if world.has_scale("wavelength") and world.axis_of("wavelength") == axes.spectral:
                 scale = world.wavelengths(axes.spatial, times[0])
@@ -137,10 +152,11 @@ def assemble(
             faults["scale"] = str(error)
         try:
             if axes.spatial is not None or len(data) == 1:
-                places = world.places(axes.spatial, times[len(times) // 2])
+                places = _places_in_time(world, axes, times)
         except InputError as error:
             faults["places"] = str(error)
-        places = _places(found, data[0], axes, times[0], planes["i"].shape[0]) | places
+        listed_places = _places(found, data[0], axes, times[0], planes["i"].shape[0])
+        (number,) = [(n, data[0].shape[axis]) for axis, n in step.items()][:1] or [(0, 1)]
         said = as_findings(dict.fromkeys([*world.notes, *others]), "reading", NOTE)
         notes = [*axes.notes, *(each for each in said if each.severity == NOTE)]
         facts = (notes, [*axes.warnings, *(each for each in said if each.severity != NOTE)])
@@ -150,20 +166,31 @@ def assemble(
                 Exposure(
                     _at(planes, fixed),
                     scale,
-                    places,
+                    listed_places | own,
                     keywords | keywords_at(data[0], fixed, own_axes),
                     *facts,
                     has_axis,
                     faults,
                     world.time(fixed),
+                    step=number if len(step) == 1 else (0, 0),
                 )
-                for fixed in times
+                for fixed, own in zip(times, places, strict=True)
             ]
         )
     if axes.pixels is None:
         return steps
     pixels = chosen_range("slit", axes.pixels, planes["i"].shape[0])
     return [[exposure.cut_to(pixels) for exposure in step] for step in steps]
+
+
+def _places_in_time(
+    world: World, axes: Axes, times: list[dict[int, int]]
+) -> list[dict[str, Column]]:
+    """A slit may follow the solar rotation."""
+    first, last = (world.places(axes.spatial, x) for x in (times[0], times[-1]))
+    if all(np.array_equal(first[role].values, last[role].values) for role in first):
+        return [first] * len(times)
+    return [world.places(axes.spatial, fixed) for fixed in times]
 
 
 def _combinations(indices: Mapping[int, Iterable[int]]) -> list[dict[int, int]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.readers.columns.observer import stated_time
+from ctr_sbi.readers.columns.header_times import stated_time
 from ctr_sbi.readers.instruments.source import Source, source_of
 from ctr_sbi.readers.spectra.assembly import Exposure, Found, assemble, by_role, windows
 from ctr_sbi.readers.spectra.axes import AxisChoice, chosen_range, selections
@@ -121,6 +121,10 @@ def _spectra(files: list[_File], axes: str | Sequence[str] | None, select: AxisC
         except InputError as error:
             raise InputError(f"{file.name}{error}") from None
     merged = _by_place(steps) if len(files) > 1 else [each for _, each in steps]
+    if len(files) > 1:
+        merged = [
+            [replace(x, step=(n, len(merged))) for x in each] for n, each in enumerate(merged)
+        ]
     if "step" in across:
         merged = [merged[n] for n in chosen_range("step", across["step"], len(merged))]
     if "time" in across:

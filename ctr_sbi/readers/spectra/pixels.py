@@ -1,4 +1,4 @@
-"""From the sums of each pixel to a slit: find mu, drop what is unusable, and bin."""
+"""From the sums of each pixel to a slit: drop what is unusable, and bin."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,15 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.readers.columns import geometry
-from ctr_sbi.readers.columns.observer import Observer
-from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.support.errors import InputError
-from ctr_sbi.support.findings import INFO, Finding
 
-# In arcsec: how far the visible limb may lie from the header's without a correction, how far a
-# pointing can be off, and how high above the limb a strong line may still be bright.
-_LIMB_AGREES, _WORST_POINTING, _SPICULES = 2.0, 60.0, 10.0
 # The noise of outer lobes that could not be fitted, over that of the inner ones.
 _UNKNOWN = 1000.0
 
@@ -25,74 +18,6 @@ class Binned:
 
     columns: dict[str, Any]
     dropped: dict[str, np.ndarray]
-
-
-def pixel_mu(
-    places: Mapping[str, Column], given: Any, count: int, observer: Observer, fault: str | None
-) -> np.ndarray:
-    """NaN beyond the limb."""
-    if given is not None:
-        try:
-            mu = np.broadcast_to(np.asarray(given, dtype=float), count)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"--mu must be one number, or one for each of {count} pixels."
-            ) from None
-        if ((mu < 0) | (mu > 1)).any() or np.isnan(mu).all():
-            raise InputError("--mu must lie in [0, 1]: it is the cosine of the heliocentric angle.")
-        return mu
-    source = geometry.mu_roles(places)
-    if not source:
-        raise InputError(
-            f"{fault or 'The file does not say where the slit is on the disk.'} "
-            "Give the cosine of the "
-            "heliocentric angle with --mu, or add helioprojective x and y."
-        )
-    if source == ("mu",):
-        return places["mu"].values
-    columns = {role: places[role] for role in source}
-    return geometry.mu_from_place(columns, observer)
-
-
-def mu_from_visible_limb(
-    mu: np.ndarray,
-    sky: np.ndarray,
-    brightness: np.ndarray,
-    places: Mapping[str, Column],
-    observer: Observer,
-    warnings: list[str],
-) -> np.ndarray:
-    """mu from x and y, moved so that the header's limb lies where the light ends."""
-    distance = np.hypot(*(geometry.in_arcsec(places[role], observer) for role in "xy"))
-    radius, edges = observer.solar_radius(), np.flatnonzero(np.diff(sky))
-    if not len(edges):
-        bright = brightness > 0.6 * np.nanmedian(brightness[np.isfinite(mu)])
-        if (beyond := np.max(distance[bright] - radius, initial=0)) > _SPICULES:
-            warnings.append(
-                f"The slit is as bright as the disk up to {beyond:.0f} arcsec beyond the header's "
-                "limb, so the pointing and mu may be wrong. Give --mu."
-            )
-        return mu
-    misses = (distance[edges] + distance[edges + 1]) / 2 - radius
-    edge, miss = edges[np.abs(misses).argmin()], misses[np.abs(misses).argmin()]
-    outward = (distance[edge + 1] - distance[edge]) * (1 if sky[edge + 1] else -1)
-    if abs(miss) <= max(_LIMB_AGREES, abs(outward)):
-        return mu
-    where = f"{abs(miss):.1f} arcsec {'outside' if miss > 0 else 'inside'} the header's limb"
-    if abs(miss) > _WORST_POINTING or outward <= 0:
-        warnings.append(
-            f"The light ends {where}. That was taken as the edge of the field of view, and mu "
-            "comes from the header. If it is the limb, give --mu."
-        )
-        return mu
-    warnings.append(
-        Finding(
-            "pointing-corrected",
-            INFO,
-            f"The visible limb lies {where}, so mu was corrected for that error of pointing.",
-        )
-    )
-    return np.sqrt(1 - ((distance - miss) / radius) ** 2)
 
 
 def bin_pixels(

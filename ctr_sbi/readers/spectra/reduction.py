@@ -12,13 +12,12 @@ from ctr_sbi.observing.slit import Slit
 from ctr_sbi.readers.columns import geometry
 from ctr_sbi.readers.columns.frame import sky_points, to_limb_frame
 from ctr_sbi.readers.columns.observer import Observer
-from ctr_sbi.readers.columns.positions import positions
-from ctr_sbi.readers.spectra import screening
+from ctr_sbi.readers.spectra import pointing, screening
 from ctr_sbi.readers.spectra.assembly import Exposure
 from ctr_sbi.readers.spectra.blocks import Factors, mean_intensity
 from ctr_sbi.readers.spectra.centre import Window, find_window, given_window
 from ctr_sbi.readers.spectra.lobes import Lobes, find_lobes
-from ctr_sbi.readers.spectra.pixels import bin_pixels, mu_from_visible_limb, pixel_mu
+from ctr_sbi.readers.spectra.pixels import bin_pixels
 from ctr_sbi.readers.spectra.scale import absolute
 from ctr_sbi.readers.spectra.stored_units import unit_factors
 from ctr_sbi.readers.spectra.sums import Recipe, Sums, sum_core, surroundings
@@ -71,16 +70,14 @@ class Reduction:
     _units: dict[tuple, tuple[Factors, list[str], list[str]]] = field(default_factory=dict)
 
     def __call__(self, exposures: Sequence[Exposure]) -> Extraction:
-        first, options = exposures[0], self.options
+        first, middle, options = exposures[0], exposures[len(exposures) // 2], self.options
         count = first.planes["i"].shape[0]
         check_pixels(count)
         notes, warnings = [*self.notes, *first.notes], [*first.warnings, *self.warnings]
         observer = Observer(options["solar_radius"], options["date"], first.keywords, notes)
-        rows = np.arange(1, count + 1)
-        mu = pixel_mu(first.places, options["mu"], count, observer, first.faults.get("places"))
-        position = _positions(
-            first, rows, positive("--pixel-scale", options["pixel_scale"]), observer
-        )
+        rows, scale = np.arange(1, count + 1), positive("--pixel-scale", options["pixel_scale"])
+        where, position = pointing.places_along(middle, scale, observer)
+        mu = pointing.pixel_mu(where, options["mu"], count, observer, first.faults.get("places"))
         warnings += [
             Finding("option-unused", INFO, f"{flag} was not used: mu is known.")
             for flag in observer.unused_options()
@@ -91,18 +88,23 @@ class Reduction:
         found, sigma = sums.pixels, positive("--sigma", options["sigma"], "%")
         found["variance"] = found["i"] ** 2 if sigma else variance_of(found, "", warnings)
         found["q"], found["u"], stated = to_limb_frame(
-            found["q"], found["u"], options["q_reference"], first.places, rows, observer, warnings
+            found["q"], found["u"], options["q_reference"], where, rows, observer, warnings
         )
         screened = _screen(found, position)
-        if options["mu"] is None and geometry.mu_roles(first.places) == ("x", "y"):
+        if options["mu"] is None and geometry.mu_roles(where) == ("x", "y"):
             sky = screened["lying beyond the visible limb"]
-            mu = mu_from_visible_limb(mu, sky, found["wings"], first.places, observer, warnings)
+            if error := pointing.pointing_error(mu, sky, found["wings"], where, observer, warnings):
+                where = pointing.moved(where, -error, observer)
+                mu = pointing.pixel_mu(where, None, count, observer, None)
         of_v: dict[str, Any] = {}
         if recipe.lobes is not None:
             bright = np.isfinite(mu + found["i"]) & ~np.any(list(screened.values()), 0)
             of_v = settle_v(found, bright, recipe, options["v_unit"], notes, warnings)
         places = {} if position is None else {"position": position}
-        if (points := sky_points(first.places, rows, replace(observer, notes=[]))) is not None:
+        points = sky_points(where, rows, replace(observer, notes=[]))
+        if points is not None and options["mu"] is not None:
+            points = pointing.beside_given_mu(points, mu, observer, warnings)
+        if points is not None:
             places |= {"solar_x": points.real, "solar_y": points.imag}
         binned = bin_pixels(found, mu, places, screened, options["bin"])
         columns: dict[str, Any] = binned.columns | ({"sigma": sigma} if sigma else {})
@@ -125,13 +127,14 @@ class Reduction:
                 "and that the planes are Stokes parameters and not steps or exposures of I."
             )
         facts = {"psf_fwhm": options["psf_fwhm"], "line": self.line, "q_stated": stated}
-        facts["time"] = mean_time([each.time for each in exposures])
+        facts["time"] = mean_time([each.time for each in exposures]) or observer.given_time()
         facts["reduction"] = Reduced(
             **recipe.settings(),
             **of_v,
             **observer.settings(),
             followed=int(np.abs(found["shift"]).max()) or None,
             exposures=len(exposures),
+            in_file=first.in_file(int(options["bin"])),
             bin=int(options["bin"]),
             noise="given" if sigma else "errors" if "sigma_q" in first.planes else "scatter",
         )
@@ -202,27 +205,6 @@ class Reduction:
             notes.append(f"V was not used: {lacking}.")
             return 0, None
         return lande, find_lobes(window, self.line, self.options["lobes"], notes)
-
-
-def _positions(
-    exposure: Exposure, rows: np.ndarray, scale: float | None, observer: Observer
-) -> np.ndarray | None:
-    places = dict(exposure.places)
-    if len(known := places.keys() & {"x", "y"}) == 1:
-        places.setdefault("position", places[known.pop()])
-    if (
-        scale
-        and len(rows) > 1
-        and any(x.name in ("x", "y", "position") and x.unit == "arcsec" for x in places.values())
-    ):
-        own = positions(places, rows, None, replace(observer, notes=[]))
-        step = None if own is None else float(np.median(np.abs(np.diff(own))))
-        if step is None or abs(step / scale - 1) > 0.05:
-            observer.notes.append(
-                f"--pixel-scale {scale:g} replaces the file's step along the slit."
-            )
-            return scale * (rows - 1.0)
-    return positions(places, rows, scale, observer)
 
 
 def _screen(found: dict[str, np.ndarray], position: np.ndarray | None) -> dict[str, np.ndarray]:

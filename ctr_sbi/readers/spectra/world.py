@@ -4,7 +4,6 @@ Axes are numbered as in the numpy array, which is the reverse of the header's or
 the sky and Stokes are interpreted apart, so that a fault in one leaves the others usable.
 """
 
-import datetime
 import re
 import warnings
 from collections.abc import Mapping
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ctr_sbi.readers.columns.observer import stated_moment
+from ctr_sbi.readers.columns.header_times import moment_on_axis, stated_moment
 from ctr_sbi.readers.columns.quantities import conversion, parse_unit
 from ctr_sbi.readers.spectra.scale import Scale
 from ctr_sbi.readers.spectra.storage import NamedArray
@@ -27,7 +26,7 @@ _KINDS = {
     "stokes": r"STOKES.*",
     "x": r"HPLN.*|SOL(AR)?[-_ ]?X",
     "y": r"HPLT.*|SOL(AR)?[-_ ]?Y",
-    "time": r"(TIME|UTC|TAI|TT)(-.*)?",
+    "time": r"(TIME|UTC|TAI|TT|TDB|GPS)(-.*)?",
 }
 # In arcsec over the whole axis. Less is a slit that stands still.
 _STILL = 1e-3
@@ -172,18 +171,32 @@ class World:
     def time(self, fixed: Mapping[int, int]) -> str | None:
         """Of the exposure at these indices. None if the header leaves it open."""
         if (number := self._numbers.get("time")) is None:
-            moment = stated_moment(self._header, ["DATE-AVG"])
+            moment = stated_moment(self._header, "DATE-AVG")
             return iso_time(moment) if moment else None
-        start, unit = stated_moment(self._header, ["DATEREF"]), self._header.get(f"CUNIT{number}")
+        usual = self._header.get("TIMEUNIT") or "s"
         try:
             (values,), _ = self._along(("time",), None, fixed)
-            seconds = float(values[0]) * conversion(unit or "s", "s", "the time")
-            known = start and self.has_scale("time")
-            return (
-                iso_time(start + datetime.timedelta(seconds=seconds)) if start and known else None
-            )
+            unit, offset = self._header.get(f"CUNIT{number}") or usual, self._header.get("TIMEOFFS")
+            seconds = float(values[0]) * conversion(unit, "s", "the time")
+            seconds += float(offset) * conversion(usual, "s", "TIMEOFFS") if offset else 0
+            moment = moment_on_axis(self._header, self._types[number - 1].split("-")[0], seconds)
+            return iso_time(moment) if moment and self.has_scale("time") else None
         except (InputError, OverflowError, ValueError):
             return None
+
+    def indices_of(self, points: np.ndarray) -> np.ndarray | None:
+        """(axes, N): the nearest pixel to each x + iy in arcsec. None without a pointing."""
+        kinds = tuple(x for x in "xy" if f"CRVAL{self._numbers.get(x)}" in self._header)
+        if not kinds:
+            return None
+        _, units = self._along(kinds, None, {})
+        system = self._system(kinds)
+        world = system.wcs_pix2world(np.zeros((len(points), len(self._types))), 0)
+        for kind, unit in zip(kinds, units, strict=True):
+            values = points.real if kind == "x" else points.imag
+            world[:, self._numbers[kind] - 1] = values / unit.to("arcsec")
+        pixels = system.wcs_world2pix(world, 0)[:, : len(self._shape)]
+        return np.rint(np.nan_to_num(pixels.T[::-1], nan=-1)).astype(int)
 
     def stands_still(self, axis: int) -> bool:
         """Whether a spatial axis has a step of zero, and so counts exposures of one place."""
