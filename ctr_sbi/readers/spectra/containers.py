@@ -8,13 +8,13 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ctr_sbi.readers.spectra.declarations import as_declared, companions, name_of
+from ctr_sbi.readers.columns.header_times import DATE_KEYS, TIME_KEYS
+from ctr_sbi.readers.spectra.declarations import as_declared, companions, name_of, with_own_errors
 from ctr_sbi.readers.spectra.storage import MappedImage, NamedArray, OnDisk, check_loadable
 from ctr_sbi.readers.tables import binary
 from ctr_sbi.readers.tables.raw_table import MOST_BYTES
@@ -27,6 +27,9 @@ _OF_ONE_IMAGE = re.compile(
     r"NAXIS\d*|B(ITPIX|SCALE|ZERO|LANK|UNIT|TYPE)|EXTNAME|WCSAXES|STOKES|(U|ERR)TYPE"
     r"|C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d+|(CD|PC|PV|PS)\d+_\d+"
 )
+# Nor do these, if the primary HDU has data of its own; or these, if it is another spectral window.
+_OF_ITS_DATA = re.compile(r"POLC(CONV|ANGL)|PIXLISTS|VAR_KEYS|SIGMADAT")
+_OF_ITS_WINDOW = re.compile(r"LINE|PSF_FWHM|WAVE[A-Z]+|[XY]CEN")
 Contents = tuple[list[NamedArray], dict[str, Any]]
 
 
@@ -105,8 +108,8 @@ def _from_hdus(units: Any, path: Path | None) -> Contents:
     described = [x.header for x in itertools.islice(units, _MOST_HDUS) if x.is_image]
     aside = {name for header in described for name in companions(header)}
     errors = {name_of(header["SIGMADAT"]) for header in described if "SIGMADAT" in header}
+    has_data = sum(n > 1 for n in getattr(units[0], "shape", ())) > 1
     by_name = {name_of(unit.name): unit for unit in units} if aside else {}
-    inherited = {key: value for key, value in primary.items() if not _OF_ONE_IMAGE.fullmatch(key)}
     for number, unit in enumerate(units):
         if number >= _MOST_HDUS:
             raise InputError(f"It has more than the limit of {_MOST_HDUS} HDUs. Save one cube.")
@@ -133,18 +136,30 @@ def _from_hdus(units: Any, path: Path | None) -> Contents:
                 data = OnDisk(path, number, unit.shape)
             else:
                 data = MappedImage(path, unit)
-            header = inherited | _cards(unit.header) if number else primary
+            header = _with_inherited(_cards(unit.header), primary, has_data) if number else primary
             names = {str(x) for key, x in header.items() if re.fullmatch(r"PS\d+_0", key)}
             tables = [x.copy() for x in units if x.name in map(str.upper, names)] if names else None
             looked_up.update(map(str.upper, names))
             name = str(header.get("EXTNAME") or f"HDU {number}")
             array = NamedArray(name, data, header, header.get("BUNIT") or None, tables)
-            arrays.append(
-                replace(array, name="sigma")
-                if name_of(name) in errors
-                else as_declared(array, by_name)
-            )
-    return arrays, binary.header_keywords(units[0].header)
+            arrays.append(array if name_of(name) in errors else as_declared(array, by_name))
+    # Each array has all that it inherits, and beside data the primary header says no more.
+    return with_own_errors(arrays), {} if has_data else binary.header_keywords(units[0].header)
+
+
+def _with_inherited(own: dict[str, Any], primary: dict[str, Any], has_data: bool) -> dict[str, Any]:
+    """SOLARNET lets an extension inherit nothing. But many files state once what holds for all."""
+    barred = [_OF_ONE_IMAGE]
+    if has_data:
+        barred += [_OF_ITS_DATA, *[TIME_KEYS] * any(map(own.get, DATE_KEYS))]
+        centres = {_spectral_centre(header) for header in (own, primary)} - {None}
+        barred += [_OF_ITS_WINDOW] * (len(centres) > 1)
+    return {k: x for k, x in primary.items() if not any(each.fullmatch(k) for each in barred)} | own
+
+
+def _spectral_centre(header: Mapping[str, Any]) -> Any:
+    spectral = (n for n in range(1, 8) if str(header.get(f"CTYPE{n}"))[:4] in ("WAVE", "AWAV"))
+    return header.get(f"CRVAL{next(spectral, 0)}")
 
 
 def _cards(header: Any) -> dict[str, Any]:

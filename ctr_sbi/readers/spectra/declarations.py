@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.readers.spectra.roles import STOKES, role_of_array
 from ctr_sbi.readers.spectra.storage import Mended, NamedArray
 from ctr_sbi.support.errors import InputError, counted
 from ctr_sbi.support.findings import CAUTION, Finding
@@ -56,6 +57,24 @@ def as_declared(array: NamedArray, units: Mapping[str, Any]) -> NamedArray:
         for column in columns or [name]:
             array = _with_varying(array, column, units.get(name))
     return array
+
+
+def with_own_errors(arrays: list[NamedArray]) -> list[NamedArray]:
+    """With each array of errors after the data whose SIGMADAT names it, wherever it stood."""
+    named = [name_of(array.header.get("SIGMADAT") or "") for array in arrays]
+    errors = {name_of(x.name): x for x in arrays if name_of(x.name) in named}
+    data = [
+        (x, errors.get(own))
+        for x, own in zip(arrays, named, strict=True)
+        if name_of(x.name) not in errors
+    ]
+    found = []
+    for array, own in data:
+        found.append(array)
+        if own is not None:
+            role = role_of_array(array, arrays)
+            found.append(replace(own, name=f"sigma_{role}" if role in tuple(STOKES) else "sigma"))
+    return found
 
 
 def keywords_at(
