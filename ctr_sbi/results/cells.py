@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctr_sbi.observing.slit import Slit
+from ctr_sbi.support.findings import Finding
 from ctr_sbi.support.times import seconds_after_first
 
 ENDS = ("median", "low_68", "high_68", "low_95", "high_95")
@@ -51,7 +52,10 @@ class Cell(NamedTuple):
         means: list[Any] = [None if x is None else float(x.numpy()[pixels].mean()) for x in places]
         ends = (field["median"], *field["interval_68"], *field["interval_95"])
         where = (number, cell, int(pixels[0]), int(pixels[-1]), *means, slit.time)
-        return Cell._make([*where, *ends, field.get("limit", ""), check])
+        return Cell._make([*where, *ends, field.get("limit", ""), PASSED])
+
+    def failing(self, fault: Finding | None) -> "Cell":
+        return self._replace(median=np.nan, check=fault.code) if fault else self
 
 
 class Layout(NamedTuple):

@@ -19,7 +19,7 @@ from ctr_sbi.results.cells import ENDS, NO_FIELD, Cell, Layout, layout_of
 from ctr_sbi.support.advice import FOR_OBSERVATIONS
 from ctr_sbi.support.atomic import replacing
 from ctr_sbi.support.errors import InputError, counted, positive
-from ctr_sbi.support.findings import Finding, has_code, warnings_among
+from ctr_sbi.support.findings import INFO, Finding, has_code, warnings_among
 
 # By default a slit has so many cells, unless they would have fewer pixels or PSF widths than this.
 _USUAL_CELLS, _LEAST_PIXELS, _LEAST_PSF_WIDTHS = 8, 16, 4
@@ -39,17 +39,23 @@ class FieldMap(PartsOfSun):
     def __init__(self, screened: Screened, width: Any) -> None:
         super().__init__(screened)
         self.width, start = _grid(self.slits, positive("The width of a cell", width))
+        self._remarks = list[Finding]()
+        if (coarsest := max(map(_pixel_size, screened.parts))) > self.width * (1 + 1e-3):
+            text = (
+                f"The cells were widened to {coarsest:.3g} arcsec, the size of the binned pixels."
+            )
+            self.width, self._remarks = coarsest, [Finding("cells-widened", INFO, text)]
         length = max(float(_position(slit).max()) for slit in self.slits) - start
         # What is left at the end joins the last cell, unless it is half of one or more.
         self._count = max(math.floor(length / self.width + 0.5), 1)
         self._start, self.cells, self.differences = start, list[Cell](), list[Finding]()
-        sound = [part for part in screened.parts if part.source not in screened.faults]
-        for run in _runs(sound, self._estimator.most_slits) if sound else ():
+        for run in _runs(screened.parts, self._estimator.most_slits):
             self._add(run)
-        for number, fault in screened.faults.items():
+        for number in set(screened.faults) - set(screened.prepared.numbers):
             slit, labels = self.slits[number], self._labels(self.slits[number])
             for cell in np.unique(labels).tolist():
-                self.cells.append(Cell.of(slit, number, cell, labels == cell, NO_FIELD, fault.code))
+                self.cells.append(Cell.of(slit, number, cell, labels == cell, NO_FIELD))
+        self.cells = [cell.failing(screened.faults.get(cell.slit)) for cell in self.cells]
         self.cells.sort(key=lambda cell: (cell.slit, cell.cell))
 
     @functools.cached_property
@@ -65,7 +71,7 @@ class FieldMap(PartsOfSun):
         """With what the map has found as well."""
         said = has_code(posterior.findings, "field-varies")
         return posterior.with_findings(
-            [*self._screened.failures, *([] if said else self.differences)]
+            [*self._screened.failures, *self._remarks, *([] if said else self.differences)]
         )
 
     def table(self) -> Any:
@@ -74,7 +80,8 @@ class FieldMap(PartsOfSun):
         `first` and `last` count the pixels of slit number `slit` from 0, and are both included.
         `limit` is empty, or "upper", "lower" or "unconstrained". The intervals are then one-sided,
         and the median comes mostly from the prior. `check` is "passed", or the code of the finding
-        for which its slit failed; the field is then NaN.
+        for which its slit failed; the field is then NaN. Where most slits fail, the whole is unfit
+        to quote, and their intervals are kept to help find the fault.
         """
         from astropy.table import Table
 
@@ -90,7 +97,7 @@ class FieldMap(PartsOfSun):
 
     def write(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """As a FITS image with a WCS for a name that ends in .fits, or else as an ECSV table."""
-        from ctr_sbi.results.map_image import map_hdus
+        from ctr_sbi.results.map_image import map_hdus, stored_table
 
         path = Path(path).expanduser()
         if path.suffix.lower() not in (".fits", ".fts", ".ecsv"):
@@ -99,7 +106,7 @@ class FieldMap(PartsOfSun):
             raise InputError(f"{path} exists. Choose another name, or add overwrite=True.")
         with replacing(path) as draft:
             if path.suffix.lower() == ".ecsv":
-                table = self.table()
+                table = stored_table(self)
                 table.meta["verdict"] = self.verdict
                 table.write(draft, format="ascii.ecsv", overwrite=True)
             else:
@@ -171,6 +178,10 @@ def _position(slit: Slit) -> np.ndarray:
             "regions use infer_regions."
         )
     return slit.position.numpy()
+
+
+def _pixel_size(part: Part) -> float:
+    return on_lattice(part.slit, ignore_psf=True).pixel_scale if len(part.slit) > 1 else 0
 
 
 def _grid(slits: Sequence[Slit], width: float | None) -> tuple[float, float]:

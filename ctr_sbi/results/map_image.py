@@ -12,6 +12,8 @@ from ctr_sbi.support.version import __version__
 if TYPE_CHECKING:
     from ctr_sbi.results.field_map import FieldMap
 
+# Of a row. Exposures that lie further from an even axis of time are only numbered.
+_ON_TIME = 0.05
 _LIMITS = ("", "upper", "lower", "unconstrained")
 
 
@@ -41,10 +43,17 @@ def map_hdus(found: "FieldMap") -> fits.HDUList:
                 image[:, None] if in_time else image, header
             )
         )
-    table = found.table()
+    table = stored_table(found)
     table.meta = {}
     units.append(fits.BinTableHDU(table, name="CELLS"))
     return units
+
+
+def stored_table(found: "FieldMap") -> Any:
+    """astropy reads empty text as a missing value, so in a file no limit is called "none"."""
+    table = found.table()
+    table["limit"] = [limit or "none" for limit in table["limit"]]
+    return table
 
 
 def _coordinates(layout: Layout) -> dict[str, Any]:
@@ -52,12 +61,16 @@ def _coordinates(layout: Layout) -> dict[str, Any]:
     later: tuple[str, str, float, float] = ("STEP", "", 0, 1)
     if layout.kind == SERIES and seconds is not None:
         step = (seconds[-1] - seconds[0]) / (len(seconds) - 1)
-        if step and np.abs(np.diff(seconds) / step - 1).max() < 0.3:
+        if (
+            step
+            and np.abs((seconds - seconds[0]) / step - np.arange(len(seconds))).max() < _ON_TIME
+        ):
             later = ("UTC", "s", seconds[0], step)
     if layout.sky is None:
         return _axes(("POSITION", "arcsec", layout.edges[0] + width / 2, width), later)
     first, *steps = layout.sky
-    sizes = np.linalg.norm(steps, axis=1)
+    # CDELT belongs to an axis of the sky, whichever way the slit runs.
+    sizes = np.linalg.norm(steps, axis=0)
     sky = [(name, "arcsec", first[n], sizes[n]) for n, name in enumerate(("HPLN-TAN", "HPLT-TAN"))]
     turn = {f"PC{i + 1}_{j + 1}": steps[j][i] / sizes[i] for i in (0, 1) for j in (0, 1)}
     return _axes(*sky, *([later] if layout.kind == SERIES else [])) | turn
@@ -83,5 +96,7 @@ def _observer(found: "FieldMap") -> dict[str, Any]:
         "DSUN_OBS": reduced.distance,
         "HGLN_OBS": reduced.longitude,
         "HGLT_OBS": reduced.latitude,
+        "CRLN_OBS": reduced.carrington_longitude,
+        "CRLT_OBS": None if reduced.carrington_longitude is None else reduced.latitude,
     }
     return {key: value for key, value in cards.items() if value is not None}

@@ -49,7 +49,8 @@ def _draw_profile(figure: Figure, found: FieldMap, channels: list[str]) -> float
 
 
 def _draw_intervals(axis: Axes, x: np.ndarray, width: float, layout: Layout, row: Any) -> None:
-    ends, limits = {name: image[row] for name, image in layout.images.items()}, layout.limits[row]
+    ends = {name: image[row] for name, image in layout.images.items()}
+    limits = np.where(layout.failed[row], "failed", layout.limits[row])
     measured = np.where(limits == "", 1, np.nan)
     for level, alpha in ((95, 0.18), (68, 0.3)):
         low, high = (measured * ends[f"{side}_{level}"] for side in ("low", "high"))
@@ -169,7 +170,7 @@ def _mark_limits(axis: Axes, layout: Layout, across: np.ndarray) -> None:
     x, y = ((edges[1:] + edges[:-1]) / 2 for edges in (across, layout.edges))
     size = float(np.clip(60 / len(x), 0.6, 4))
     for kind, marker in (("upper", "v"), ("lower", "^")):
-        rows, columns = np.nonzero(layout.limits == kind)
+        rows, columns = np.nonzero((layout.limits == kind) & ~layout.failed)
         if len(rows):
             label = f"{kind} limit only"
             axis.plot(
