@@ -31,6 +31,7 @@ from ctr_sbi.posterior.densities.surface import Surface
 from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
 from ctr_sbi.posterior.parameters.prior import PriorChoice, choose_prior
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.simulators.physics.line import LINES
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError, name_pixels
 from ctr_sbi.support.findings import GRAVE, Finding
@@ -55,7 +56,7 @@ class ModelGrid(Estimator):
             each slit's own.
         prior: As for `ExactLikelihood`. By default flat over the grid.
         calibrated: False gives the uncorrected posterior of independent pixels.
-        half_width: Of the window in cubes of spectra, in Å. By default the usual one of the line.
+        half_width: Of the window in cubes of spectra, in Å. By default that of the slits.
 
     Raises:
         InputError: If the manifest is faulty. The maps are read with the first slit.
@@ -81,6 +82,7 @@ class ModelGrid(Estimator):
         )
         self._manifest, self._quadrants = Path(manifest).expanduser().absolute(), QUADRANTS
         self._use(MapCuts(self._manifest, 0 if psf_fwhm is None else psf_fwhm, None, half_width))
+        self._half_width = self._maps.half_width
         self.prior = choose_prior(prior, self._maps.box, self._maps.box)
         self.prior.name = "model grid" if prior is None else "prior"
 
@@ -105,8 +107,11 @@ class ModelGrid(Estimator):
                 "Give it with --psf-fwhm ARCSEC (psf_fwhm=), or 0 for no blur."
             )
         width, line = widths.pop(), slits[0].line
-        if width != round(maps.psf_fwhm, 5) or not line.same_transition(maps.line):
-            self._use(MapCuts(self._manifest, width, line, maps.half_width))
+        core = self._half_width or _core_of(slits)
+        if (width, core) != (round(maps.psf_fwhm, 5), maps.half_width) or not line.same_transition(
+            maps.line
+        ):
+            self._use(MapCuts(self._manifest, width, line, core))
         return super().infer_jointly(slits, mcmc=mcmc)
 
     def surface(self, slit: Slit) -> Surface:
@@ -248,6 +253,16 @@ class ModelGrid(Estimator):
         if step not in self._histograms:
             self._histograms[step] = Histograms(self._maps, step)
         return self._histograms[step]
+
+
+def _core_of(slits: Sequence[Slit]) -> float | None:
+    """The half-width that they were averaged over, unless it is the line's usual one."""
+    if len(widths := {slit.reduction.half_width for slit in slits} - {None}) > 1:
+        raise InputError(
+            "The slits were averaged over cores of different widths. Extract them alike."
+        )
+    known = LINES.get(slits[0].line.name)
+    return next((x for x in widths if not known or x != known.half_width), None)
 
 
 def _calibration_warnings(found: Calibration) -> list[str]:
