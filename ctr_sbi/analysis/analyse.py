@@ -17,7 +17,7 @@ from ctr_sbi.estimators.screening import Screened
 from ctr_sbi.injection.solarnet_cube import stated_truth
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.preprocess.binning import are_regions
-from ctr_sbi.readers.columns.region_masks import named_regions, region_file, region_masks
+from ctr_sbi.readers.columns.region_masks import named_regions, region_file
 from ctr_sbi.results.cells import PASSED
 from ctr_sbi.results.field_map import FieldMap
 from ctr_sbi.results.folder import JOINER, ResultFolder
@@ -62,7 +62,8 @@ def analyse(
 
     Args:
         files: Spectra, a raster or slit files, all of one line and one part of the Sun. Or the
-            JSON file of a result, which is then made again from its own inputs and settings.
+            JSON file of a result, which is then made again from its own inputs and settings;
+            if those inputs have moved, their files or their folder follow it.
         out: A folder; for a repeat, by default that result's own. No file in it is ever replaced:
             a name that is taken gets a number.
         line: A `Line` or the name of one. By default the files' own.
@@ -89,8 +90,8 @@ def analyse(
         raise InputError("analyse needs one file or more.")
     given = {"line": line, "psf_fwhm": psf_fwhm} | options
     settings, repeat = {key: x for key, x in given.items() if x is not None}, None
-    if len(names) == 1 and is_result(names[0]):
-        repeat = Repeat(names[0], settings)
+    if is_result(names[0]):
+        repeat = Repeat(names[0], settings, names[1:])
         names, settings, out = repeat.files, repeat.settings, out or repeat.folder
     if out is None:
         raise InputError("Name a folder for the results with --out DIR (out=).")
@@ -121,12 +122,11 @@ def _analysed(
     screened = request.screened(slits)
     posterior = request.finished(screened.posterior)
     found, regions = _map_of(observation, screened, settings.get("cell_width")), None
+    more = observation.findings
     if "region" in settings:
-        regions = Regions(
-            screened, region_masks(settings["region"], slits, observation.pixels_read)
-        )
+        regions = Regions(screened, observation.masks(settings["region"], more))
     posterior = found.added_to(posterior) if found else posterior
-    posterior = posterior.with_findings(repeat.since(posterior) if repeat else [])
+    posterior = posterior.with_findings(more + (repeat.since(posterior, regions) if repeat else []))
     # One posterior, and so one verdict, for every file.
     for part in filter(None, (found, regions)):
         part.posterior = posterior

@@ -48,7 +48,7 @@ def analyse(
 
     All files are one observation. The estimator is chosen for you unless you name one, and the
     first line of the output says whether to trust the result. Given the JSON file of a result, it
-    makes that result again.
+    makes that result again; if its inputs have moved, name them or their folder after it.
     """
     from ctr_sbi.cli.display import format_analysis
 

@@ -20,6 +20,7 @@ from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.summary import Summary, field_summary, summary_rows
 from ctr_sbi.preprocess.binning import evenly, in_own_order
 from ctr_sbi.preprocess.parts import Part
+from ctr_sbi.readers.columns.region_masks import refuse_masked
 from ctr_sbi.support.advice import FOR_OBSERVATIONS
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError, name_pixels
@@ -183,6 +184,7 @@ def labels_of(masks: Mapping[str, Any], slits: Sequence[Slit]) -> list[np.ndarra
 
 
 def _flat_mask(name: str, given: Any, lengths: list[int]) -> np.ndarray:
+    refuse_masked(name, given)
     nested = isinstance(given, list | tuple) and any(np.ndim(each) for each in given)
     rows = [np.asarray(x) for x in given] if nested else list(np.atleast_2d(np.asarray(given)))
     rows = rows * len(lengths) if [x.shape for x in rows] == [(lengths[0],)] else rows

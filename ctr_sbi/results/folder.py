@@ -18,7 +18,7 @@ import torch
 from filelock import FileLock
 
 from ctr_sbi.posterior.posterior import Posterior
-from ctr_sbi.results.inputs import described
+from ctr_sbi.results.inputs import described, described_grid
 from ctr_sbi.results.record import (
     BASIS_KEYS,
     LINE_KEYS,
@@ -58,7 +58,7 @@ class ResultFolder:
         self._folder, self._overwrite, self._options = folder, overwrite, strict(options, 17)
         self._inputs = set(map(identity, filter(None, inputs))) - {None}
         self._other_inputs = {
-            key: described(str(options[key]), folder)
+            key: (described_grid if key == "model_grid" else described)(str(options[key]), folder)
             for key in FILE_OPTIONS
             if options.get(key) and Path(str(options[key])).expanduser().is_file()
         }

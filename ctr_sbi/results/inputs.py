@@ -2,10 +2,11 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ctr_sbi.stokes_maps.manifest import read_manifest
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import CAUTION, Finding
 
@@ -23,21 +24,49 @@ def described(name: str, folder: Path) -> dict[str, Any]:
     return {"name": name, "path": relative, "sha256": _digest(path)}
 
 
-def found_again(entry: Mapping[str, Any], folder: Path, changes: list[str]) -> str:
-    """Where that input is now. `changes` gains a finding if its content is another."""
-    places = [Path(entry["name"]).expanduser()]
-    if entry["path"]:
-        places.insert(0, Path(os.path.relpath(folder.resolve() / entry["path"])))
-    if not entry["sha256"] or not (present := [path for path in places if path.is_file()]):
-        raise InputError(f"The input {entry['name']} is not at {places[0]}. Put it back there.")
-    if same := next((path for path in present if _digest(path) == entry["sha256"]), None):
-        return str(same)
-    text = (
-        f"The input {entry['name']} has changed since that result was made, so this is no "
-        "repetition. Restore the file, or analyse it anew."
-    )
-    changes.append(Finding("input-changed", CAUTION, text))
-    return str(present[0])
+def described_grid(name: str, folder: Path) -> dict[str, Any]:
+    """A manifest only names its maps, so they get a hash of their own."""
+    return described(name, folder) | {"maps_sha256": _digest_of_maps(Path(name).expanduser())}
+
+
+def found_again(
+    entry: Mapping[str, Any], folder: Path, elsewhere: Sequence[str], changes: list[str]
+) -> str:
+    """Where that input is now. `changes` gains a finding if its content is another.
+
+    `elsewhere` are files and folders that the user names, for data that have moved.
+    """
+    own = Path(entry["name"]).expanduser()
+    places = [Path(os.path.relpath(folder.resolve() / entry["path"]))] if entry["path"] else []
+    named = [Path(x).expanduser() for x in elsewhere]
+    named = [x / own.name if x.is_dir() else x for x in named]
+    alike = [*(x for x in named if x.name == own.name), *places, own]
+    present = [path for path in alike if path.is_file()]
+    candidates = (path for path in [*present, *named] if path.is_file())
+    same = next((path for path in candidates if _digest(path) == entry["sha256"]), None)
+    if not entry["sha256"] or not (same or present):
+        raise InputError(
+            f"The input {entry['name']} is not at {alike[0]}. Put it back there, or name it or its "
+            "folder after the result."
+        )
+    if same is None:
+        text = (
+            f"The input {entry['name']} has changed since that result was made, so this is no "
+            "repetition. Restore the file, or analyse it anew."
+        )
+        changes.append(Finding("input-changed", CAUTION, text))
+    elif "maps_sha256" in entry and _digest_of_maps(same) != entry["maps_sha256"]:
+        text = (
+            f"The maps of {entry['name']} have changed since that result was made, so this is no "
+            "repetition. Restore them, or analyse it anew."
+        )
+        changes.append(Finding("input-changed", CAUTION, text))
+    return str(same or present[0])
+
+
+def _digest_of_maps(manifest: Path) -> str:
+    digests = (_digest(path) for path in read_manifest(manifest).files if path.is_file())
+    return hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
 def _digest(path: Path) -> str:
