@@ -6,18 +6,16 @@ the rest, and one faulty slit among them would spoil the mean of all.
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-
-import numpy as np
+from collections.abc import Iterable
 
 from ctr_sbi.estimators.admission import combinable
 from ctr_sbi.estimators.inference import Prepared, infer_one, infer_prepared, prepare, within
 from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.estimators.neighbours import unlike_neighbours
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.basis import HANLE
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.preprocess.parts import Part
-from ctr_sbi.simulators.realistic.detector import FIELD_OFFSET_SCATTER
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import CAUTION, GRAVE, INFO, Finding
 from ctr_sbi.support.progress import progress
@@ -25,9 +23,6 @@ from ctr_sbi.support.progress import progress
 _SLITS_FOR_A_BAR, _MOST_NAMED = 24, 5
 # Beyond these shares of failures, the fault probably lies in the other slits too.
 _SUSPECT, _SYSTEMATIC = 0.25, 0.5
-# A step's zero level is set against so many neighbours, which lie within so many arcsec. It may
-# differ by so many standard deviations.
-_NEIGHBOURS, _NEAR, _JUMP = 4, 30.0, 5.0
 
 
 class Screened:
@@ -53,7 +48,7 @@ class Screened:
             return dict.fromkeys(range(len(self.slits)), fault) if fault else {}
         # A user's prior is of the mean of all, and no reason to refuse one slit.
         alone, count = self.estimator.with_prior(None) or self.estimator, len(self.slits)
-        found = dict(_jumps(self.slits)) if self._uses_v else {}
+        found = dict(unlike_neighbours(self.slits)) if self._uses_v else {}
         slits = progress(self.slits, "Checking", count) if count >= _SLITS_FOR_A_BAR else self.slits
         for number, slit in enumerate(slits):
             try:
@@ -115,31 +110,3 @@ class Screened:
     def _fault_of(self, posterior: Posterior) -> Finding | None:
         own = (x for x in posterior.findings if x not in self.estimator.doubts)
         return next((x for x in own if x.severity == GRAVE), None)
-
-
-def _jumps(slits: Sequence[Slit]) -> Iterator[tuple[int, Finding]]:
-    """Alone, a slit with an offset in V passes for an ordered field. Its neighbours tell."""
-    with_v = {n: x for n, x in enumerate(slits) if x.b_los is not None and len(x) > 1}
-    if len(with_v) <= _NEIGHBOURS:
-        return
-    levels = np.array([np.median(np.asarray(x.b_los)) for x in with_v.values()])
-    places = np.array([_place(x) for x in with_v.values()])
-    scatter = max(1.48 * np.median(np.abs(np.diff(levels))), 2**0.5 * FIELD_OFFSET_SCATTER)
-    for row, number in enumerate(with_v):
-        others = np.abs(np.arange(len(levels)) - row).argsort(stable=True)[1 : 1 + _NEIGHBOURS]
-        # It must differ from both of its nearest, or it may lie at the edge of a plage.
-        jump = min(levels[row] - levels[others[:2]], key=abs)
-        jump = min(jump, levels[row] - np.median(levels[others]), key=abs)
-        if abs(jump) > _JUMP * scatter and np.abs(places[others] - places[row]).max() < _NEAR:
-            text = (
-                f"Its B_LOS lies {jump:+.0f} G from that of its neighbours along its whole length. "
-                "Check V's zero level, and its crosstalk from I."
-            )
-            yield number, Finding("zero-level-jump", GRAVE, text)
-
-
-def _place(slit: Slit) -> complex:
-    """Slits that state none are taken to be the neighbours that their order makes them."""
-    if slit.solar_x is None or slit.solar_y is None:
-        return 0j
-    return complex(slit.solar_x.mean(), slit.solar_y.mean())

@@ -11,7 +11,8 @@ from ctr_sbi.simulators import Traits
 
 ALARM = 0.01
 _FEWEST_FOR_NEIGHBOURS = 8
-_RIPPLE_ORDER = 8
+_RIPPLE_ORDER, _FINE_ORDER, _MEAN_OF_NORMAL = 8, 5, 0.795
+_SLACK = 1.4
 _STRETCHES, _LEAST_SPREAD = 12, 0.3
 
 
@@ -61,17 +62,36 @@ def _channel_statistics(prediction: Prediction) -> dict[str, Tensor]:
             # The outer lobes are held against the inner ones.
             statistics[name] = size - statistics.get("b_los", 0)
             if len(noise) >= _FEWEST_FOR_NEIGHBOURS:
-                ripple = _ripple(values, noise).abs().median(1).values
-                statistics[f"{name}_noise"] = ripple.clamp_min(1e-6).log()
+                statistics[f"{name}_noise"] = _noise_of_field(values, noise)
         elif name != "intensity":
             statistics[f"{name}_level"] = values.mean(1)
             statistics[f"{name}_scatter"] = values.std(1, correction=0).clamp_min(1e-30).log()
     return statistics
 
 
-def _ripple(values: Tensor, noise: Tensor) -> Tensor:
+def roughness(values: Tensor, noise: Tensor, order: int) -> Tensor:
+    """The size of the differences of this order, which is 1 for noise alone. Lone peaks are cut."""
+    sizes = _ripple(values, noise, order).abs()
+    return sizes.minimum(4 * sizes.median(-1, keepdim=True).values).mean(-1) / _MEAN_OF_NORMAL
+
+
+def _noise_of_field(values: Tensor, noise: Tensor) -> Tensor:
+    """ln of the ripple in B_LOS, over what the noise and the field's own roughness explain.
+
+    Understated noise passes for a strong, fine field, and replicates of that have a ripple too.
+    But the blur leaves them far more of the coarser structure beside it.
+    """
+    fine, coarse = (roughness(values, noise, order).square() for order in (_FINE_ORDER, 1))
+    weight = 1 / (1 + coarse[1:])
+    leak = ((fine[1:] - 1) @ weight / (coarse[1:] @ weight)).clamp(0, 1)
+    # A smooth, strong field leaks less than that, and must not look like too little noise.
+    explained = (1 + leak * (coarse - 1).clamp_min(0)).minimum(_SLACK * fine.clamp_min(1))
+    return (fine / explained).clamp_min(1e-12).log() / 2
+
+
+def _ripple(values: Tensor, noise: Tensor, order: int = _RIPPLE_ORDER) -> Tensor:
     """What changes from pixel to pixel, over its noise. Little of a blurred Sun is left in it."""
-    order = min(_RIPPLE_ORDER, len(noise) // 4)
+    order = min(order, len(noise) // 4)
     weights = torch.tensor([float(math.comb(order, k)) for k in range(order + 1)])
     return values.diff(n=order) / (noise.square().unfold(0, order + 1, 1) @ weights.square()).sqrt()
 
