@@ -41,12 +41,7 @@ class Cell(NamedTuple):
 
     @staticmethod
     def of(
-        slit: Slit,
-        number: int,
-        cell: int,
-        mask: np.ndarray,
-        field: Mapping[str, Any],
-        check: str = PASSED,
+        slit: Slit, number: int, cell: int, mask: np.ndarray, field: Mapping[str, Any]
     ) -> "Cell":
         pixels, places = np.flatnonzero(mask), (slit.position, slit.solar_x, slit.solar_y, slit.mu)
         means: list[Any] = [None if x is None else float(x.numpy()[pixels].mean()) for x in places]

@@ -76,7 +76,7 @@ class Spectra:
             return self
         wanted = (
             positive("--centre", centre, "Angstrom")
-            or statements.line_for(self.keywords, line, []).wavelength
+            or statements.line_for({} if line else self.keywords, line, []).wavelength
         )
         spans = [
             each.scale.angstrom(wanted, []) if each.scale else np.zeros(1) for each in self.windows
