@@ -132,3 +132,43 @@ def test_the_judges_rays_meet_only_facets_that_face_them(mu):
         if mu < 0.5
         else np.mean(normal[..., 2] / facing.clip(0.05)) == approx(1 / mu, rel=0.05)
     )
+
+
+def test_the_dyad_about_the_normal_adds_to_q_as_the_lines_own_light_does(monkeypatch):
+    """On a flat Sun the normal is the vertical, so the two dyads must give the same."""
+
+    def mean_q(**sizes):
+        light = side_light.SideLight(
+            *(torch.tensor([sizes.get(x, 0.0)]) for x in side_light.SideLight._fields)
+        )
+        monkeypatch.setattr(side_light.SideLight, "draw", lambda *_: light)
+        theta, mu = torch.tensor([[1e6, 0, 0, 1]]), torch.full((20,), 0.3)
+        return float(RealisticCTR().simulate(theta, mu, 0.0, seeded())[0].mean())
+
+    unlit = mean_q()
+    assert mean_q(normal=1.0) - unlit == approx(mean_q(vertical=1.0) - unlit, rel=0.03)
+    assert mean_q(normal=1.0) > unlit + 0.2
+
+
+def test_on_the_disk_facets_count_by_their_projected_area_too():
+    """Against n.l / mu_n as a weight on the facets of the CTR law."""
+    level, turn = torch.rand(2, 1, 1, COUNT, generator=seeded())
+    a, mu, one = torch.tensor([3.0]), torch.full((1, 1), 0.3), torch.ones(1)
+    drawn = tilts.normals(
+        level, 2 * turn - 1, a, mu[:, None], tilts.visibility_terms(a, mu, one), one
+    )
+    mu_n = normal_cosine(level, a)
+    facing = to_observer_frame(unit_vector(mu_n, 2 * math.pi * turn), mu)[2]
+    weight = facing.clamp_min(0) / mu_n.clamp_min(0.4)
+    assert drawn[2].mean() == approx((weight * facing).sum() / weight.sum(), abs=0.006)
+
+
+def test_three_dimensional_suns_have_a_projection_and_the_others_none(monkeypatch):
+    seen, usual = [], tilts.visibility_terms
+    monkeypatch.setattr(tilts, "visibility_terms", lambda *x: seen.append(x[2]) or usual(*x))
+    for lit in (True, False):
+        theta = torch.tensor([[5, 0.5, 0, 1]] * 400)
+        RealisticCTR(side_light=lit).simulate(theta, torch.ones(1), 0.0, seeded())
+    share = side_light.THREE_DIMENSIONAL * 2.2 / 2.7
+    assert (seen[0] > 0).float().mean() == approx(share, abs=share_tolerance(share, 400))
+    assert seen[0].max() == 1 and not seen[1].any()

@@ -305,3 +305,37 @@ def test_a_released_flow_answers_only_for_the_line_that_it_learnt():
     estimator.simulator = RealisticCTR()
     with pytest.raises(InputError, match="is for ly-alpha"):
         estimator.infer(ctr_sbi.read_slit(SLITS / "correlated.csv").with_line("mg-ii-k"))
+
+
+@pytest.mark.usefixtures("brief_set_up")
+def test_a_batch_teaches_each_geometry_through_its_own_components():
+    simulator = RealisticCTR()
+    network = network_for(simulator)
+    batch = Batches()(network, step_of(simulator))
+    batch = batch._replace(regions=None, reversed=0 * batch.reversed)
+    assert (
+        len(batch.geometry.unique()) == 3
+        and 0 <= batch.inclination.min() < batch.inclination.max() <= 90
+    )
+    with torch.enable_grad():
+        network.objective(batch._replace(geometry=0 * batch.geometry)).backward()
+    # Of the other geometries' components, a patchy Sun moves only the weights.
+    others = network.geometries.output.bias.grad.view(2, -1)
+    assert others[:, 0].min() > 0 and not others[:, 1:].any()
+    assert not network.geometries.inclination[-1].bias.grad.any()
+
+
+@pytest.mark.usefixtures("brief_set_up")
+def test_some_slits_of_a_batch_show_v_alone_and_nothing_of_their_q_and_u(monkeypatch):
+    simulator, seen = RealisticCTR(), []
+    network = network_for(simulator)
+    describe = network.describe
+    monkeypatch.setattr(network, "describe", lambda x: seen.append(x) or describe(x))
+    Batches()(network, step_of(simulator, 1))
+    (batch,), alone = seen, seen[0].zeeman_alone
+    assert alone.any() and batch.has["b_los"][alone].all() and batch.has["b_los_outer"].any()
+    other = replace(
+        batch, values=batch.values | {x: 3 * batch.values[x] + 1 for x in ("q", "u", "sigma")}
+    )
+    for one, changed in zip(describe(batch), describe(other), strict=True):
+        torch.testing.assert_close(one[alone], changed[alone])
