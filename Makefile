@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-slow lint docs benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/ctr-sbi simulate --a 5 --field 50 --pixels 200 --out demo/slit.csv --overwrite
@@ -13,7 +13,10 @@ demo: $(INSTALLED)
 # The tests start many commands, and where Python writes no bytecode each would compile the package.
 test: $(INSTALLED)
 	$(BIN)/python -m compileall -q ctr_sbi simulators
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(BIN)/pytest -q -n 2 -m slow
 
 # mypy cannot follow the mapping of simulators/ into the package, so it gets a tree of links.
 lint: $(INSTALLED)

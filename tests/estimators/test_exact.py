@@ -51,9 +51,10 @@ def test_densities_match_fresh_simulations_at_the_edges(exact, theta, mu):
 NEAR_THE_LIMB = (0, 0.2)
 
 
-def test_the_finest_table_matches_fresh_simulations(exact):
+@pytest.mark.parametrize("mu", [NEAR_THE_LIMB, pytest.param((0, 1), marks=pytest.mark.slow)])
+def test_the_finest_table_matches_fresh_simulations(exact, mu):
     theta = (2.0, 0.1)
-    slit = simulate(theta, 20, 0.01, mu=NEAR_THE_LIMB)
+    slit = simulate(theta, 20, 0.01, mu=mu)
     expected, error = brute_force(slit, torch.tensor([theta]), seeded(1), 400_000)
     noise = float((error / expected).norm())
     assert exact.likelihood(slit).log(theta) == approx(expected.log().sum(), abs=4 * noise)
