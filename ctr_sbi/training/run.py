@@ -12,12 +12,11 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ctr_sbi.estimators.neural.behaviour import record_behaviour
 from ctr_sbi.estimators.neural.checkpoint import SUFFIX, write_checkpoint
-from ctr_sbi.estimators.neural.provenance import needs_no_trust
+from ctr_sbi.estimators.neural.provenance import needs_no_trust, portable
 from ctr_sbi.estimators.neural.trained import NeuralEstimator
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.training.module import Diverged, Training
 from ctr_sbi.training.monitor import Monitor
-from ctr_sbi.training.paths import portable
 from ctr_sbi.training.process import tune_process
 from ctr_sbi.training.resuming import STATE, SaveState, find_state, recipe_of
 from ctr_sbi.training.setup import Setup, set_up

@@ -1,5 +1,7 @@
 """A checkpoint's record of its simulator, and the way back from the record to the simulator."""
 
+import contextlib
+import copy
 import hashlib
 import inspect
 import json
@@ -129,3 +131,23 @@ def _fingerprint(simulator: Simulator, settings: Mapping[str, Any], curve: Curve
     settings = {**settings, "manifest": None} if has_manifest(settings) else settings
     parts = [revision or 1, settings, curve and curve.fingerprint, source]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def portable(metadata: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """For a checkpoint in `folder`, without absolute paths, which would tell of the machine."""
+    kept = copy.deepcopy(dict(metadata))
+    kept["config"] = _without_folders(kept["config"])
+    settings = kept["simulator"]["settings"]
+    if has_manifest(settings):
+        manifest = Path(settings["manifest"]).expanduser().resolve()
+        # No relative path leads to another drive of Windows, so there the whole one stays.
+        with contextlib.suppress(ValueError):
+            manifest = Path(os.path.relpath(manifest, folder.resolve()))
+        settings["manifest"] = manifest.as_posix()
+    return kept
+
+
+def _without_folders(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_folders(each) for key, each in value.items()}
+    return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
