@@ -22,7 +22,7 @@ from ctr_sbi.readers.tables.raw_table import Column, RawTable
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.defaults import ASSUMED_LIMB
 from ctr_sbi.support.errors import InputError, positive
-from ctr_sbi.support.findings import INFO, Finding
+from ctr_sbi.support.findings import INFO, Finding, has_code
 
 _NOISE_MISMATCH = 1.1
 
@@ -162,7 +162,7 @@ def _needed(
     place, signals = geometry.mu_roles(roles), ["b_los", "b_los_sigma"] if v_alone else ["q", "u"]
     missing = [role for role in signals if role not in roles] + ([] if place else ["mu"])
     if missing:
-        faults = [c.fault for c in table.columns if c.fault and "pickle" in c.fault]
+        faults = [c.fault for c in table.columns if c.fault and has_code([c.fault], "pickle")]
         raise InputError(
             f"No column for {' or '.join(missing)} among {list_names(table.columns) or 'none'}. "
             f"Add it, or name it with --columns {missing[0]}=NAME. {' '.join(faults[:1])}".strip()

@@ -32,12 +32,13 @@ def bin_pixels(
     if not (isinstance(size, int | np.integer) and 1 <= size <= count):
         raise InputError(f"--bin must be a whole number from 1 to {count}, not {size}.")
     whole, with_v = count - count % size, "v_variance" in sums
+    noiseless = ~(np.isfinite(sums["variance"]) & (sums["variance"] > 0))
     faults = {
         "lying off the limb": np.isnan(mu),
         "a missing value": ~np.isfinite(sums["i"] + sums["q"] + sums["u"]),
         **screened,
         "no intensity": ~((sums["i"] > 0) & (sums["core"] > 0)),
-        "no noise estimate": ~(np.isfinite(sums["variance"]) & (sums["variance"] > 0)),
+        "no noise estimate": noiseless,
         "no usable V": ~usable_v(sums) if with_v else np.zeros(count, bool),
         "not filling a bin": np.arange(count) >= whole,
     }
@@ -47,7 +48,8 @@ def bin_pixels(
             reasons[reason], good = np.flatnonzero(good & bad), good & ~bad
     if not good.any():
         listed = ", ".join(f"{len(pixels)} for {reason}" for reason, pixels in reasons.items())
-        remedy = " Spectra without noise need --sigma." if "no noise estimate" in reasons else ""
+        lacks_noise = any(faults[reason] is noiseless for reason in reasons)
+        remedy = " Spectra without noise need --sigma." if lacks_noise else ""
         raise InputError(f"No usable pixel is left: {listed}.{remedy}")
     kept = good[:whole].reshape(-1, size).any(1)
 

@@ -18,6 +18,7 @@ from ctr_sbi.readers.tables.arrays import as_column, from_object, unpack
 from ctr_sbi.readers.tables.names import role_of
 from ctr_sbi.readers.tables.raw_table import MOST_BYTES, Column, RawTable, check_bytes, check_pixels
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.findings import GRAVE, Finding
 
 IDL_MARKS = (b"SR\x00\x04", b"SR\x00\x06")
 _IDL_END = 6
@@ -171,7 +172,8 @@ def _numpy_columns(name: str, stream: Any) -> list[Column]:
     except ValueError as error:
         if "allow_pickle" not in str(error):
             raise
-    fault = f"The array {name!r} is a pickle, which is never loaded. Save plain arrays of numbers."
+    text = f"The array {name!r} is a pickle, which is never loaded. Save plain arrays of numbers."
+    fault = Finding("pickle", GRAVE, text)
     return [Column(name, np.empty(0), fault=fault)]
 
 
