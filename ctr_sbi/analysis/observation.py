@@ -23,6 +23,8 @@ from ctr_sbi.support.progress import without_bars
 
 # A time series is mapped in at most so many runs of exposures.
 _MOST_TIMES = 32
+# In arcsec, between the steps of a raster.
+_LEAST_STEP = 0.1
 
 
 @dataclass
@@ -121,6 +123,8 @@ def _own_order(slits: Sequence[Slit]) -> list[int]:
         across = np.round([(x.mean() / normal).real for x in points], 2)
         # A scan may run either way.
         across *= -1 if across[0] > across[-1] else 1
+        # Exposures of one place differ only by the jitter of the pointing.
+        across *= np.median(np.diff(np.sort(across))) >= _LEAST_STEP
     return sorted(range(len(slits)), key=lambda n: (times[n] if all(times) else "", across[n]))
 
 

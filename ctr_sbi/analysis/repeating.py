@@ -14,6 +14,7 @@ from ctr_sbi.readers.columns.region_masks import named_regions
 from ctr_sbi.results.inputs import found_again
 from ctr_sbi.results.stored import read_result
 from ctr_sbi.simulators import Curve, Line
+from ctr_sbi.support.atomic import identity
 from ctr_sbi.support.defaults import Assumed
 from ctr_sbi.support.errors import InputError, listed
 from ctr_sbi.support.findings import CAUTION, INFO, Finding
@@ -76,6 +77,8 @@ def _restored(value: Any) -> Any:
             from astropy.units import Quantity
 
             return Quantity(number, unit)
+        case list():
+            return list(map(_restored, value))
     return value
 
 
@@ -100,7 +103,7 @@ class Repeat:
     ) -> None:
         self.record = read_result(name).record
         self.folder, self.changes = Path(name).expanduser().parent, list[str]()
-        self._elsewhere, self._overrides = elsewhere, overrides
+        self._elsewhere, self._overrides, self._used = elsewhere, overrides, set[Any]()
         if not self.record.get("inputs"):
             raise InputError(
                 f"{name} names no input files: it was saved from Python, or by an earlier "
@@ -118,9 +121,15 @@ class Repeat:
                 f"{name} is damaged, or was edited: its inputs and options cannot be used "
                 f"({error!r:.100}). Restore it, or give the files and the options themselves."
             ) from None
+        if odd := [
+            x for x in elsewhere if Path(x).expanduser().is_file() and identity(x) not in self._used
+        ]:
+            raise InputError(f"{odd[0]} is none of that result's inputs. Analyse it by itself.")
 
     def _found(self, entry: Mapping[str, Any]) -> str:
-        return found_again(entry, self.folder, self._elsewhere, self.changes)
+        path = found_again(entry, self.folder, self._elsewhere, self.changes)
+        self._used.add(identity(path))
+        return path
 
     def _stored(self) -> dict[str, Any]:
         record = self.record
@@ -184,7 +193,7 @@ def _check_kinds(stored: Mapping[str, Any]) -> None:
     """The command line has checked these, but nothing has checked a record that was edited."""
     for key, value in stored.items():
         pair = isinstance(value, list) and len(value) == 2
-        numbers = pair and all(isinstance(x, int | float | dict) for x in value)
+        numbers = pair and all(isinstance(x, int | float) or hasattr(x, "unit") for x in value)
         if key in _PAIRS and not (numbers or hasattr(value, "unit")):
             raise ValueError(f"{key} must be a list of two numbers")
         if key in _TEXTS and not isinstance(value, str):

@@ -42,7 +42,7 @@ def found_again(
     named = [x / own.name if x.is_dir() else x for x in named]
     alike = [*(x for x in named if x.name == own.name), *places, own]
     present = [path for path in alike if path.is_file()]
-    candidates = (path for path in [*present, *named] if path.is_file())
+    candidates = (path for path in [*named, *present] if path.is_file())
     same = next((path for path in candidates if _digest(path) == entry["sha256"]), None)
     if not entry["sha256"] or not (same or present):
         raise InputError(

@@ -195,6 +195,8 @@ def test_a_repeat_is_pointed_at_moved_data_and_an_earlier_one_says_what_changed(
     assert Repeat(path, {}, [str(tmp_path / "renamed.csv")]).files == [
         str(tmp_path / "renamed.csv")
     ]
+    with pytest.raises(InputError, match="none of that result's inputs"):
+        Repeat(str(stored), {}, [str(ctr_sbi.write_slit(placed(1), tmp_path / "other.csv"))])
     slit = placed(0)
     slit.dropped["a hairline"] = 2
     ctr_sbi.write_slit(slit, tmp_path / "slit.csv")

@@ -28,9 +28,13 @@ def mask_from_file(path: Path, slits: Sequence[Slit], doubts: list[str]) -> Mask
     values, header = _read(path)
     world = World(NamedArray(path.name, values, header))
     if world.indices_of(np.zeros(1)) is not None:
-        if all(slit.solar_x is not None for slit in slits):
+        on_the_sky = [values.shape[x] for x in {*map(world.axis_of, "xy")} if x is not None]
+        if values.size > np.prod(on_the_sky):
+            doubts.append("its header has axes beside x and y, so its coordinates were not used.")
+        elif any(slit.solar_x is None for slit in slits):
+            doubts.append("the slits have no coordinates, so the mask's own were not used.")
+        else:
             return _by_coordinates(values, world, slits, doubts)
-        doubts.append("the slits have no coordinates, so the mask's own were not used.")
     return _by_pixels(np.atleast_2d(values.squeeze()), slits, doubts)
 
 
@@ -82,10 +86,6 @@ def _by_coordinates(
     values: np.ndarray, world: World, slits: Sequence[Slit], doubts: list[str]
 ) -> Masks:
     masks, outside, shape = [], 0, np.array(values.shape)[:, None]
-    if values.size > np.prod(
-        [values.shape[x] for x in {*map(world.axis_of, "xy")} if x is not None]
-    ):
-        raise InputError("the mask has axes beside x and y. Save one image.")
     for slit in slits:
         index = world.indices_of(np.asarray(slit.solar_x) + 1j * np.asarray(slit.solar_y))
         assert index is not None
