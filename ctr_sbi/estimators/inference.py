@@ -182,7 +182,7 @@ def within(part: Part, used: Slit) -> Part:
 
 
 def _beyond_the_model(prepared: Prepared) -> int:
-    """In pixels as they were read."""
+    """How many pixels, as they were read, the model cannot explain at all."""
     if parts := prepared.done.parts:
         return sum(
             x.read - within(x, used).read for x, used in zip(parts, prepared.parts, strict=False)

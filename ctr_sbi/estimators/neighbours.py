@@ -21,7 +21,7 @@ _WHITE = 0.85
 
 
 def unlike_neighbours(slits: Sequence[Slit]) -> Iterator[tuple[int, Finding]]:
-    """Each such slit by its number."""
+    """The number of each slit whose zero level or noise of B_LOS stands out, with the reason."""
     with_v = {n: x for n, x in enumerate(slits) if x.b_los is not None and len(x) >= _FEWEST_PIXELS}
     if len(with_v) <= _NEIGHBOURS:
         return

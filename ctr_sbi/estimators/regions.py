@@ -66,7 +66,7 @@ class PartsOfSun(Shown):
 
     @property
     def verdict(self) -> str:
-        """That of `posterior`."""
+        """Whether to quote it: the verdict of `posterior`."""
         return self.posterior.verdict
 
     def _row(self, density: Density) -> dict[str, Any]:

@@ -86,7 +86,6 @@ def noises_of(settings: Mapping[str, Any], line: Line) -> dict[str, float]:
 
 
 def positions_and_mu(settings: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
-    """The positions and mu."""
     steps = torch.arange(settings["pixels"], dtype=torch.float64)
     position = settings["start"] + settings["pixel_scale"] * steps
     if "mu_range" in settings:
@@ -109,7 +108,7 @@ def realistic_signals(
     noise: Mapping[str, Any],
     scene: Scene | None = None,
 ) -> dict[str, Any]:
-    """For mu (S, N)."""
+    """The channels of RealisticCTR for mu (S, N), each with its given noise."""
     of_scene: dict[str, Any] = {}
     if scene:
         of_scene = {"group": len(mu), "raster_step": scene.step, "field_profile": scene.profile}

@@ -46,7 +46,7 @@ def inclination_in_words(basis: Record) -> list[str]:
 
 
 def basis_in_lines(record: Record) -> Iterator[str]:
-    """For the terminal."""
+    """The measured B_LOS, and the field by signal and by geometry, as lines for the terminal."""
     if not (basis := record.get("rests_on")):
         return
     stated = "any geometry" if basis["geometry"] == ANY else f"the geometry {basis['geometry']}"
@@ -70,7 +70,7 @@ def _angle(row: Record) -> str:
 
 
 def basis_in_words(record: Record) -> Iterator[str]:
-    """For the methods paragraph."""
+    """The same as sentences for the methods paragraph."""
     if not (basis := record.get("rests_on")):
         return
     yield from measured_in_words(basis)

@@ -45,7 +45,7 @@ def reworded(finding: str, text: str) -> str:
 
 
 def gravest_first(findings: Iterable[Finding]) -> list[Finding]:
-    """Each once."""
+    """The findings in the order of their severity, without repetitions."""
     return sorted(dict.fromkeys(findings), key=lambda each: -SEVERITIES.index(each.severity))
 
 
