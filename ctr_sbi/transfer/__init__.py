@@ -1,1 +1,1 @@
-"""Radiative transfer: the centre-to-limb curve of a model atmosphere."""
+"""Polarized radiative transfer: in a plane-parallel atmosphere, and in a periodic 3D box."""

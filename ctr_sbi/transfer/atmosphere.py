@@ -12,7 +12,7 @@ from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 
 # Grams of gas for each hydrogen nucleus, at solar abundances.
-_MASS_PER_HYDROGEN = 1.4271 * 1.6735e-24
+MASS_PER_HYDROGEN = 1.4271 * 1.6735e-24
 _COMMENT = re.compile(r"[*!#;].*")
 
 
@@ -26,6 +26,8 @@ class Atmosphere:
     microturbulence: np.ndarray
     ground_population: np.ndarray
     excited_population: np.ndarray
+    electron_density: np.ndarray
+    hydrogen_density: np.ndarray
 
     def refined(self, factor: int) -> "Atmosphere":
         """Each layer split in `factor`, along monotone cubics in the logs of T and populations."""
@@ -42,6 +44,8 @@ class Atmosphere:
             smooth(self.microturbulence),
             np.exp(smooth(np.log(self.ground_population))),
             np.exp(smooth(np.log(self.excited_population))),
+            smooth(self.electron_density),
+            smooth(self.hydrogen_density),
         )
 
 
@@ -71,17 +75,20 @@ def read_atmosphere(path: Path) -> Atmosphere:
             f"{path} holds {len(numbers)} numbers for {depths} depths. Each depth needs 5 for the "
             "atmosphere, and then its hydrogen populations: at least n = 1, n = 2 and the protons."
         )
-    depth, temperature, _, velocity, microturbulence = numbers[: 5 * depths].reshape(-1, 5).T
+    depth, temperature, electrons, velocity, microturbulence = (
+        numbers[: 5 * depths].reshape(-1, 5).T
+    )
     populations = numbers[5 * depths : (5 + levels) * depths].reshape(-1, levels)
     if not np.isfinite(numbers).all() or min(temperature.min(), populations[:, :2].min()) <= 0:
         raise InputError(f"{path}: temperatures and the n = 1 and 2 populations must be positive.")
     if velocity.any():
         raise InputError(f"{path} has vertical velocities. The solver is static: set them to 0.")
-    height = _height(path, scale, depth, populations.sum(1))
+    hydrogen = populations.sum(1)
+    height = _height(path, scale, depth, hydrogen)
     order = slice(None, None, 1 if height[0] > height[-1] else -1)
     if (np.diff(height[order]) >= 0).any():
         raise InputError(f"{path}: the depth scale must run one way, with no value repeated.")
-    columns = (height, temperature, 1e5 * microturbulence, populations[:, 0], populations[:, 1])
+    columns = (height, temperature, 1e5 * microturbulence, *populations.T[:2], electrons, hydrogen)
     return Atmosphere(name, *(column[order] for column in columns))
 
 
@@ -119,7 +126,7 @@ def _height(path: Path, scale: str, depth: np.ndarray, hydrogen: np.ndarray) -> 
         return 1e5 * depth
     if scale.startswith("M"):
         # dz = -m / rho dln m, and m / rho varies slowly even where m spans decades.
-        scale_height = 10**depth / (_MASS_PER_HYDROGEN * hydrogen)
+        scale_height = 10**depth / (MASS_PER_HYDROGEN * hydrogen)
         return -cumulative_trapezoid(scale_height, depth * np.log(10), initial=0)
     raise InputError(
         f"{path} is on the scale {scale!r}. Convert it to a HEIGHT or MASS scale: optical depth "

@@ -12,18 +12,18 @@ Without `ratio_closure` it is S20 = W2 J20, as in a full code that holds the pop
 """
 
 import numpy as np
-from scipy import constants
 from scipy.special import voigt_profile
 
+from ctr_sbi.simulators import Line
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.transfer.atmosphere import Atmosphere
+from ctr_sbi.transfer.atom import atom_of, doppler_width
 
 REFINEMENT = 16
 ANGLES = 32
 FREQUENCIES = 81
-_POLARIZABILITY = 1 / 3
-_WAVELENGTH = 1215.67e-8
-_EINSTEIN_A = 6.265e8
+_ATOM = atom_of(Line.named("ly-alpha"))
+_WAVELENGTH = 1e-8 * _ATOM.wavelength
 # pi e^2 / (m c) times the oscillator strength, in cm^2 Hz.
 _CROSS_SECTION = 0.026540 * 0.4162
 _ROOT_8 = np.sqrt(8)
@@ -34,12 +34,12 @@ def line_centre_polarization(
 ) -> np.ndarray:
     """Emergent Q/I in percent at each mu."""
     fine = atmosphere.refined(REFINEMENT)
-    thermal = 2e4 * constants.k * fine.temperature / (1.00794 * constants.atomic_mass)
-    doppler = np.sqrt(thermal + fine.microturbulence**2)[:, None] / _WAVELENGTH
+    width = 1e5 * doppler_width(_ATOM, fine.temperature, fine.microturbulence / 1e5)
+    doppler = width[:, None] / _WAVELENGTH
     # Even steps through the narrowest core, widening far into the damping wings.
     stretch = np.linspace(0, 6, FREQUENCIES)
     offset = doppler.min() * np.sinh(stretch)
-    profile = voigt_profile(offset, doppler / np.sqrt(2), _EINSTEIN_A / (4 * np.pi))
+    profile = voigt_profile(offset, doppler / np.sqrt(2), _ATOM.einstein_a / (4 * np.pi))
     weight = profile * np.cosh(stretch)
     weight[:, 0] /= 2
     weight /= weight.sum(1, keepdims=True)
@@ -56,7 +56,7 @@ def emergent_polarization(
     weight: np.ndarray,
     mu: np.ndarray,
     *,
-    polarizability: float = _POLARIZABILITY,
+    polarizability: float = _ATOM.polarizability,
     ratio_closure: bool = True,
 ) -> np.ndarray:
     """Q/I in percent at the first frequency, for any scattering medium.

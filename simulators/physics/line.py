@@ -17,6 +17,8 @@ DEFAULT_LINE, DEFAULT_ATMOSPHERE = "ly-alpha", "FAL-C"
 # The atmosphere of a model that averages over many.
 ANY_ATMOSPHERE = "a family of atmospheres"
 ATMOSPHERES = ("FAL-A", "FAL-C", "FAL-F", "FAL-P", "FAL-X")
+# The Zeeman splitting in Å, for a gauss, a Landé factor of 1 and a wavelength of 1 Å.
+ZEEMAN_CONSTANT = 4.6686e-13
 
 
 class Constants(NamedTuple):

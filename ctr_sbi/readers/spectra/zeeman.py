@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-ZEEMAN_CONSTANT = 4.6686e-13
+from ctr_sbi.simulators.physics.line import ZEEMAN_CONSTANT
+
 # The most that noise in dI/dlambda may bias the field towards zero.
 _BIAS = 0.01
 _LEAST_SHARE = 0.5
