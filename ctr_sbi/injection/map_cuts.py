@@ -39,7 +39,7 @@ FAR_APART = 977.0
 
 
 class Points(NamedTuple):
-    """All maps in one array (P, 2). For each map: its start, shape, scales and samples."""
+    """All maps in one array (P, 2). Each map's start, shape and scales; each node's samples."""
 
     ratios: Tensor
     starts: Tensor
@@ -68,7 +68,8 @@ class MapCuts:
         if manifest is None:
             raise InputError("Name the grid's manifest with manifest=PATH.")
         listed = read_manifest(Path(manifest).expanduser())
-        self.files, self.mu = listed.files, GridAxis(listed.mu)
+        self.files, self.mu, self.views = listed.files, GridAxis(listed.mu), listed.views
+        self.nodes = len(self.files) // self.views
         self.axes = [GridAxis(values) for values in listed.parameters.values()]
         self.box = Box({name: (v[0], v[-1]) for name, v in listed.parameters.items()})
         self.parameter_names, self.prior = self.box.names, flat_prior(*self.box.ranges.values())
@@ -101,11 +102,15 @@ class MapCuts:
             shapes.prod(1).cumsum(0) - shapes.prod(1),
             shapes,
             torch.from_numpy(np.stack([each.scales for each in maps])),
-            np.array([each.samples for each in maps]),
+            np.array([each.samples for each in maps]).reshape(self.nodes, -1).sum(1),
         )
 
-    def quadrant(self, number: int, quadrant: int) -> Tensor:
-        """(points, 2): q and u in one quadrant of one map."""
+    def quadrant(self, node: int, quadrant: int) -> Tensor:
+        """(points, 2): q and u in one quadrant of each view at one node of the grid."""
+        numbers = range(node * self.views, (node + 1) * self.views)
+        return torch.cat([self._quadrant_of_map(number, quadrant) for number in numbers])
+
+    def _quadrant_of_map(self, number: int, quadrant: int) -> Tensor:
         (rows, columns), start = self.points.shapes[number].tolist(), self.points.starts[number]
         whole = self.points.ratios[start : start + rows * columns].view(rows, columns, 2)
         half = whole.tensor_split([rows // 2])[quadrant // 2]
@@ -168,7 +173,10 @@ class MapCuts:
             level = (order.argsort(1) + within[:, :1]) / _STRETCHES
             node = (axis.place(values) + level.clamp(1e-4, 1 - 1e-4)[:, stretch]).long()
             number = number * len(axis) + node.clamp_max(len(axis) - 1)
-        return number
+        if self.views == 1:
+            return number
+        # A slit keeps to one view, so that slits differ as much as the snapshots do.
+        return number * self.views + torch.randint(self.views, (len(theta), 1), generator=generator)
 
 
 def least_positions(mu: Tensor) -> Tensor:

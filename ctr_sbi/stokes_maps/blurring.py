@@ -10,6 +10,7 @@ import numpy as np
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.optics import FWHM_PER_SIGMA
 from ctr_sbi.stokes_maps.cubes import read_map
+from ctr_sbi.stokes_maps.stokes_map import StokesMap
 from ctr_sbi.support.cache import Arrays, cached
 from ctr_sbi.support.errors import InputError
 
@@ -36,22 +37,24 @@ def seen_map(path: Path, psf_fwhm: float, line: Line, half_width: float | None) 
         content = hashlib.file_digest(file, "sha256").hexdigest()
     key = (_REVISION, content, psf_fwhm, line.name, line.wavelength, half_width)
     try:
-        arrays = cached("map", key, lambda: _build(*read_map(path, line, half_width), psf_fwhm))
+        arrays = cached("map", key, lambda: _build(read_map(path, line, half_width), psf_fwhm))
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     return SeenMap(arrays["ratios"], arrays["scales"], float(arrays["samples"]))
 
 
-def _build(stokes: np.ndarray, scales: np.ndarray | None, psf_fwhm: float) -> Arrays:
+def _build(seen: StokesMap, psf_fwhm: float) -> Arrays:
+    stokes, scales = seen.stokes, seen.scales
     if psf_fwhm and scales is None:
         raise InputError(
             "Blurring needs the pixel scale: CDELT or a CD matrix, with CUNIT1 and CUNIT2 (or "
             "CUNIT) as an angle or a length, such as arcsec or km."
         )
     widths = [0.0, 0.0] if scales is None else (psf_fwhm / scales).tolist()
-    stokes = _blurred(stokes, widths) if psf_fwhm else stokes
+    if psf_fwhm:
+        stokes = _blurred_around(seen, psf_fwhm) if seen.periodic else _blurred(stokes, widths)
     y, x = (
-        max(int(width / _POINTS_A_PSF), math.ceil(size / _MOST_POINTS_A_SIDE))
+        max(min(int(width / _POINTS_A_PSF), size // 4), math.ceil(size / _MOST_POINTS_A_SIDE))
         for width, size in zip(widths, stokes.shape[1:], strict=True)
     )
     ratios = 100 * stokes[1:, ::y, ::x] / stokes[0, ::y, ::x]
@@ -76,6 +79,16 @@ def _blurred(stokes: np.ndarray, fwhm: list[float]) -> np.ndarray:
         min(int(width / 2), size // 4) for width, size in zip(fwhm, stokes.shape[1:], strict=True)
     )
     return blurred[:, y : stokes.shape[1] - y, x : stokes.shape[2] - x]
+
+
+def _blurred_around(seen: StokesMap, psf_fwhm: float) -> np.ndarray:
+    """A periodic map has no edge, and may be smaller than the PSF or skewed on the sky."""
+    assert seen.steps is not None
+    rows, columns = shape = seen.stokes.shape[1:]
+    waves = np.stack(np.meshgrid(np.fft.fftfreq(rows), np.fft.rfftfreq(columns), indexing="ij"), -1)
+    squared = np.square(2 * np.pi * waves @ np.linalg.inv(seen.steps)).sum(-1)
+    passed = np.exp(-squared * (psf_fwhm / FWHM_PER_SIGMA) ** 2 / 2)
+    return np.fft.irfft2(np.fft.rfft2(seen.stokes) * passed, shape)
 
 
 def _independent_samples(plane: np.ndarray) -> float:

@@ -20,25 +20,25 @@ from ctr_sbi.readers.spectra.world import World
 from ctr_sbi.readers.tables.binary import parsing
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.simulators import Line
+from ctr_sbi.simulators.physics.line import as_line
+from ctr_sbi.stokes_maps.stokes_map import PLANES, StokesMap
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import has_code
 
 
-def read_map(
-    path: Path, line: Line, half_width: float | None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """I, Q and U as (3, ny, nx), and arcsec a pixel along y and x if the header gives them."""
+def read_map(path: Path, line: Line | None = None, half_width: float | None = None) -> StokesMap:
+    """Only a cube of spectra needs the `line`, and the `half_width` of its core."""
     arrays, keywords = open_source(path)
     roles = [str(role_of_array(array, arrays))[:4] for array in arrays]
     data = (x for x, role in zip(arrays, roles, strict=True) if role not in ("mask", "sigm"))
-    image = next((array for array in data if len(array.long_axes) > 2), None)
+    image = next((array for array in data if len(_axes_of(array)) > 2), None)
     world = World(image) if image else None
     if any(x.values().any() for x, role in zip(arrays, roles, strict=True) if role == "mask"):
         raise InputError("It flags some of its values. A map must be whole: fill them, or cut it.")
     if image is None or world is None:
         raise InputError("It has no cube. A map has the shape (3, ny, nx) or (4, ny, nx): IQUV.")
     spectral, stokes_axis = world.axis_of("wavelength"), world.axis_of("stokes")
-    others = [axis for axis in image.long_axes if axis != spectral]
+    others = [axis for axis in _axes_of(image) if axis != spectral]
     stokes_axis = others[0] if stokes_axis is None else stokes_axis
     plane = [axis for axis in others if axis != stokes_axis]
     if len(plane) != 2 or image.shape[stokes_axis] not in (3, 4):
@@ -51,14 +51,25 @@ def read_map(
             "stokes" if n == stokes_axis else "wavelength" if n == spectral else "other"
             for n in range(len(image.shape))
         ]
-        stokes = _line_centre(path, names, plane[0], image.shape[plane[0]], line, half_width)
+        stokes = _line_centre(
+            path, names, plane[0], image.shape[plane[0]], as_line(line), half_width
+        )
     else:
         whole = np.moveaxis(floats(image.data[(slice(None),) * len(image.shape)]), stokes_axis, 0)
         order = list(stokes_places(stokes_axis, image.shape, world).values())[:3]
         stokes = whole[order].reshape(3, *(image.shape[axis] for axis in plane))
     if not np.isfinite(stokes).all() or stokes[0].min() <= 0:
         raise InputError("I must be positive and all values finite. Are the planes I, Q and U?")
-    return stokes, _pixel_scales(image, plane, keywords)
+    named = (x for x in arrays if x.name.lower() in PLANES and x.shape == stokes.shape[1:])
+    planes = {x.name.lower(): x.values().reshape(x.shape) for x in named}
+    periodic = image.header.get("PERIODIC") is True
+    return StokesMap(stokes, _steps_on_the_sky(image, plane, keywords), periodic, planes)
+
+
+def _axes_of(array: NamedArray) -> list[int]:
+    """The map of a model in one or two dimensions has a single row or column."""
+    is_map = len(array.shape) == 3 and array.header.get("CTYPE3") == "STOKES"
+    return [0, 1, 2] if is_map else array.long_axes
 
 
 def _line_centre(
@@ -84,7 +95,7 @@ def _line_centre(
     return np.stack([row(number) for number in range(rows)], 1)
 
 
-def _pixel_scales(
+def _steps_on_the_sky(
     image: NamedArray, plane: list[int], keywords: dict[str, Any]
 ) -> np.ndarray | None:
     """From CDELT with a PC matrix, or from a CD matrix. A length is seen from the observer."""
@@ -108,5 +119,4 @@ def _pixel_scales(
         in_arcsec(Column("the pixel scale", matrix[row, index], str(unit)), observer)
         for row, unit in zip(index, units, strict=True)
     ]
-    scales = np.linalg.norm(steps, axis=0)
-    return scales if (scales > 0).all() else None
+    return np.array(steps) if np.any(steps, 0).all() else None

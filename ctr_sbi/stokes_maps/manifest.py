@@ -1,4 +1,7 @@
-"""The manifest of a grid: a CSV file with the columns file, mu and one for each parameter."""
+"""The manifest of a grid: a CSV file with the columns file, mu and one for each parameter.
+
+With the columns azimuth and snapshot after mu, a node of the grid may have several views.
+"""
 
 import csv
 import itertools
@@ -9,14 +12,18 @@ from pathlib import Path
 from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 
+_OF_VIEW = ("azimuth", "snapshot")
+
 
 @dataclass(frozen=True)
 class Manifest:
-    """Sorted nodes of mu and of each parameter, and the files with the last one running fastest."""
+    """Sorted nodes of mu and of each parameter, and the files: the `views` of one node run
+    fastest, and then the last parameter."""
 
     mu: list[float]
     parameters: dict[str, list[float]]
     files: list[Path]
+    views: int = 1
 
 
 def read_manifest(path: Path) -> Manifest:
@@ -32,45 +39,58 @@ def read_manifest(path: Path) -> Manifest:
 
 def _parse(rows: list[list[str]], folder: Path) -> Manifest:
     header = rows[0] if rows else []
-    if [name.lower() for name in header[:2]] != ["file", "mu"] or len(header) < 3 or len(rows) < 2:
+    leading = [name.lower() for name in header[:4]]
+    first = 4 if leading[2:] == list(_OF_VIEW) else 2
+    if leading[:2] != ["file", "mu"] or len(header) <= first or len(rows) < 2:
         raise InputError(
             "A manifest is a CSV with the header file,mu,<parameters> and a row a map."
         )
-    names = ["mu", *header[2:]]
+    names = ["mu", *header[first:]]
     if len(set(names)) < len(names) or not all(names):
         raise InputError("Each parameter needs a name of its own in the header.")
-    files: dict[tuple[float, ...], Path] = {}
+    files: dict[tuple[tuple[float, ...], tuple], Path] = {}
     for row in rows[1:]:
-        node = _node(row, len(names))
-        if node in files:
-            raise InputError(f"{_describe(names, node)} is listed twice. Keep one map a node.")
-        files[node] = folder / row[0]
-        if not files[node].is_file():
+        node, view = _node_and_view(row, first, len(header))
+        if (node, view) in files:
+            raise InputError(
+                f"{_describe(names, node, view)} is listed twice. Keep one map a node."
+            )
+        files[node, view] = folder / row[0]
+        if not files[node, view].is_file():
             raise InputError(f"The map {row[0]} is missing. Paths are relative to the manifest.")
-    axes = [sorted(set(values)) for values in zip(*files, strict=True)]
-    if hole := next((node for node in itertools.product(*axes) if node not in files), None):
+    axes = [sorted(set(values)) for values in zip(*(node for node, _ in files), strict=True)]
+    views = sorted({view for _, view in files})
+    every = list(itertools.product(itertools.product(*axes), views))
+    if hole := next((each for each in every if each not in files), None):
         raise InputError(
-            f"The grid has a hole: the map for {_describe(names, hole)} is missing. "
+            f"The grid has a hole: the map for {_describe(names, *hole)} is missing. "
             "It needs every combination of the values."
         )
     if axes[0][0] < 0 or axes[0][-1] > 1:
         raise InputError("mu must lie in [0, 1].")
-    for name, values in zip(names[1:], axes[1:], strict=True):
-        if len(values) < 2:
-            raise InputError(f"{name} has one value only. Add maps, or remove that column.")
-    parameters = dict(zip(names[1:], axes[1:], strict=True))
-    return Manifest(axes[0], parameters, [files[node] for node in itertools.product(*axes)])
+    parameters = {x: values for x, values in zip(names[1:], axes[1:], strict=True) if values[1:]}
+    # `synthesize` writes all of its columns, whether or not they vary.
+    if (fixed := [x for x in names[1:] if x not in parameters]) and not (views[0] and parameters):
+        cure = "as in --field-scale 0,1,4" if views[0] else "or remove that column"
+        raise InputError(f"{fixed[0]} has one value only. Add maps, {cure}.")
+    return Manifest(axes[0], parameters, [files[each] for each in every], len(views))
 
 
-def _node(row: list[str], count: int) -> tuple[float, ...]:
+def _node_and_view(row: list[str], first: int, columns: int) -> tuple[tuple[float, ...], tuple]:
+    """mu and the parameters; and the azimuth and the snapshot, if the manifest has them."""
     try:
-        node = tuple(float(cell) for cell in row[1:])
+        numbers = [float(cell) for cell in row[1 : min(first, 3)] + row[first:]]
     except ValueError:
-        node = ()
-    if len(node) != count or not all(map(math.isfinite, node)):
+        numbers = [math.nan]
+    if len(row) != columns or not all(map(math.isfinite, numbers)):
+        count = columns - first // 2
         raise InputError(f"The row {','.join(row)!r} needs a file and {count} finite numbers.")
-    return node
+    view = (numbers.pop(1), row[3]) if first > 2 else ()
+    return tuple(numbers), view
 
 
-def _describe(names: list[str], node: tuple[float, ...]) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in zip(names, node, strict=True))
+def _describe(names: list[str], node: tuple[float, ...], view: tuple) -> str:
+    values = (f"{name} = {value:g}" for name, value in zip(names, node, strict=True))
+    return ", ".join(
+        [*values, *(f"{x} = {value}" for x, value in zip(_OF_VIEW, view, strict=False))]
+    )

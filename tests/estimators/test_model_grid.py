@@ -231,7 +231,8 @@ def test_values_of_mu_that_are_too_coarse_or_too_few_are_warned_of(small):
 def test_the_scale_and_the_planes_of_an_iquv_cube(tmp_path, cards):
     stokes = 1 + np.arange(4.0)[:, None, None] * np.ones((4, 6, 7))
     fits.writeto(tmp_path / "map.fits", stokes, fits.Header(cards))
-    found, scales = read_map(tmp_path / "map.fits", LYMAN, None)
+    seen = read_map(tmp_path / "map.fits", LYMAN, None)
+    found, scales = seen.stokes, seen.scales
     assert scales == pytest.approx([0.6, 0.6], rel=1e-3) and (found == stokes[:3]).all()
 
 
@@ -241,7 +242,8 @@ def test_a_cube_of_spectra_is_reduced_as_extract_does(tmp_path):
     spectra[1, np.abs(offset) > 0.12] *= 9
     scale = {"CTYPE3": "WAVE", "CUNIT3": "nm", "CRVAL3": 121.567, "CRPIX3": 21, "CDELT3": 0.005}
     write_cube(tmp_path / "map.fits", spectra, **scale)
-    found, scales = read_map(tmp_path / "map.fits", LYMAN, None)
+    seen = read_map(tmp_path / "map.fits", LYMAN, None)
+    found, scales = seen.stokes, seen.scales
     assert found[1:] / found[0] == pytest.approx(centre[1:] / centre[0], rel=1e-5)
     assert scales.tolist() == [SCALE, SCALE]
 

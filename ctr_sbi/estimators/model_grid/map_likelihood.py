@@ -32,13 +32,13 @@ class Histograms:
         low, high = (end.float() / step for end in maps.points.ratios.aminmax(dim=0))
         first = low.floor() - MARGIN
         shape = (high.floor() - first + MARGIN + 1).long().tolist()
-        if math.prod(shape) * len(maps.files) * len(QUADRANTS) > _MOST_NUMBERS:
+        if math.prod(shape) * maps.nodes * len(QUADRANTS) > _MOST_NUMBERS:
             raise InputError(
                 f"The maps' polarization reaches {step * high.maximum(-low).max():.3g} %, too wide "
                 "a range for this noise. The planes must be I, Q and U in one unit, not ratios."
             )
         self.q, self.u = (step * (x + torch.arange(n)) for x, n in zip(first, shape, strict=True))
-        self.counts = torch.empty(len(maps.files), len(QUADRANTS), *shape)
+        self.counts = torch.empty(maps.nodes, len(QUADRANTS), *shape)
         for number, quadrant in np.ndindex(self.counts.shape[:2]):
             x, y = (maps.quadrant(number, quadrant).float() / step - first).T[:, None]
             self.counts[number, quadrant] = spline_histogram(x, y, *shape)[0]
@@ -81,7 +81,7 @@ class MapSurface(Surface):
         self, histograms: Histograms, quadrants: Sequence[int], slit: Slit, temperature: float
     ) -> None:
         maps = histograms.maps
-        models = len(maps.files) // len(maps.mu)
+        models = maps.nodes // len(maps.mu)
         if len(slit) * models > _MOST_NUMBERS:
             raise InputError(
                 f"{len(slit)} pixels on {models} models exceed the limit. Split the slit."
