@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,18 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace exist
 def with_options(*options: Any) -> Any:
     """Several click options as one decorator."""
     return lambda command: functools.reduce(lambda done, add: add(done), options[::-1], command)
+
+
+def several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
+    """An option that takes a list with commas."""
+
+    def split(context: click.Context, option: click.Parameter, text: str | None) -> list | None:
+        try:
+            return None if text is None else [kind(word.strip()) for word in text.split(",")]
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is not a list of values with commas.") from None
+
+    return click.option(flag, metavar="X,...", callback=split, help=meaning)
 
 
 def _unless_left_out(context: click.Context, option: click.Parameter, value: str) -> str:

@@ -1,7 +1,7 @@
 """ctr-sbi plan."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from ctr_sbi.cli.common import (
     choose_estimator,
     device_option,
     overwrite_option,
+    several,
 )
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import InputError
@@ -30,16 +31,6 @@ _UNUSED = (
 )
 
 
-def _several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
-    def split(context: click.Context, option: click.Parameter, text: str | None) -> list | None:
-        try:
-            return None if text is None else [kind(word.strip()) for word in text.split(",")]
-        except ValueError:
-            raise click.BadParameter(f"{text!r} is not a list of values with commas.") from None
-
-    return click.option(flag, metavar="X,...", callback=split, help=meaning)
-
-
 @click.command()
 @click.option(
     "--checkpoint", metavar="NAME|PATH", help=f"{advice.FOR_INDEPENDENT_PIXELS} by default."
@@ -49,17 +40,17 @@ def _several(flag: str, kind: Callable[[str], Any], meaning: str) -> Any:
     "--trust-simulator", is_flag=True, help="Run the user code that the checkpoint names."
 )
 @device_option
-@_several("--pixels", int, "Of each slit; 200 by default.")
-@_several("--sigma", float, "The noise in percent; 0.05 by default.")
+@several("--pixels", int, "Of each slit; 200 by default.")
+@several("--sigma", float, "The noise in percent; 0.05 by default.")
 @click.option("--mu-range", type=(float, float), multiple=True, metavar="LOW HIGH", help="0.1 0.9.")
-@_several("--slits", int, "How many are inferred jointly.")
-@_several("--line", str, "ly-alpha, mg-ii-k or ca-i-4227.")
-@_several("--psf-fwhm", float, "In arcsec, for correlated slits; 3 by default.")
-@_several("--pixel-scale", float, "In arcsec, for correlated slits; 1.11 by default.")
-@_several("--b-los-sigma", float, "The noise of B_LOS in gauss; 0 or none for no I and V.")
-@_several("--b-los-outer-sigma", float, "That of V's outer lobes; 0 or none for without.")
+@several("--slits", int, "How many are inferred jointly.")
+@several("--line", str, "ly-alpha, mg-ii-k or ca-i-4227.")
+@several("--psf-fwhm", float, "In arcsec, for correlated slits; 3 by default.")
+@several("--pixel-scale", float, "In arcsec, for correlated slits; 1.11 by default.")
+@several("--b-los-sigma", float, "The noise of B_LOS in gauss; 0 or none for no I and V.")
+@several("--b-los-outer-sigma", float, "That of V's outer lobes; 0 or none for without.")
 @basis_options
-@_several("--raster-step", float, "Arcsec between the slits; 0 for repeats, far apart by default.")
+@several("--raster-step", float, "Arcsec between the slits; 0 for repeats, far apart by default.")
 @click.option("--a", type=float, help="With --field, the truth; by default it is from the prior.")
 @click.option("--field", type=float, metavar="GAUSS")
 @click.option("--observations", type=int, help="Simulated for each design; 250 by default.")

@@ -14,8 +14,7 @@ import numpy as np
 from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.readers.columns.observer import SOLAR_RADIUS_KM
 from ctr_sbi.readers.spectra.scale import AIR_ABOVE, in_air
-from ctr_sbi.readers.spectra.zeeman import ZEEMAN_CONSTANT
-from ctr_sbi.simulators.physics.line import LINES
+from ctr_sbi.simulators.physics.line import LINES, ZEEMAN_CONSTANT
 from ctr_sbi.simulators.physics.optics import SOLAR_RADIUS
 from ctr_sbi.support.atomic import replacing
 
@@ -96,11 +95,24 @@ def _header(first: float, step: float, instrument: Mapping[str, float]) -> dict[
     distance, scale = SOLAR_RADIUS - instrument["start"], instrument["pixel_scale"]
     across = (instrument["step"] or scale) / scale
     cosine, sine = math.cos(math.radians(POSITION_ANGLE)), math.sin(math.radians(POSITION_ANGLE))
+    steps = scale * np.array([[-sine, -cosine * across], [-cosine, sine * across]])
+    return solarnet_header(first, step, distance * np.array([sine, cosine]), steps)
+
+
+def solarnet_header(
+    first: float, step: float, place: np.ndarray, steps: np.ndarray
+) -> dict[str, Any]:
+    """For a cube (Stokes, step, slit, wavelength) from the wavelength `first` on.
+
+    `place` is north and west of its first pixel in arcsec, and the columns of `steps` are the moves
+    to the next pixel along the slit and to the next slit.
+    """
+    scale = float(np.hypot(*steps[:, 0]))
     medium = "air" if first > AIR_ABOVE else "vacuum"
     axes = [
         ("AWAV" if medium == "air" else "WAVE", "Angstrom", first, step),
-        ("HPLT-TAN", "arcsec", distance * sine, scale),
-        ("HPLN-TAN", "arcsec", distance * cosine, scale),
+        ("HPLT-TAN", "arcsec", float(place[0]), scale),
+        ("HPLN-TAN", "arcsec", float(place[1]), scale),
         ("STOKES", "", 1.0, 1.0),
     ]
     header: dict[str, Any] = {
@@ -113,7 +125,7 @@ def _header(first: float, step: float, instrument: Mapping[str, float]) -> dict[
     for number, values in enumerate(axes, 1):
         keys = (f"{key}{number}" for key in ("CTYPE", "CUNIT", "CRVAL", "CDELT", "CRPIX"))
         header |= dict(zip(keys, (*values, 1.0), strict=True))
-    header |= {"PC2_2": -sine, "PC2_3": -cosine * across, "PC3_2": -cosine, "PC3_3": sine * across}
+    header |= {f"PC{i + 2}_{j + 2}": float(steps[i, j] / scale) for i, j in np.ndindex(2, 2)}
     header |= {
         "HGLN_OBS": 0.0,
         "HGLT_OBS": 7.2,

@@ -29,13 +29,13 @@ def cached(kind: str, key: object, build: Callable[[], Arrays]) -> Arrays:
     first one's result. Where nothing can be written, the arrays are built and only returned.
     """
     path, digest = _place(kind, key)
-    if (arrays := _read(path, digest)) is not None:
+    if (arrays := read_arrays(path, digest)) is not None:
         return arrays
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, NotImplementedError):
             path.parent.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(path.with_suffix(".lock")))
-        if (arrays := _read(path, digest)) is not None:
+        if (arrays := read_arrays(path, digest)) is not None:
             return arrays
         arrays = build()
         try:
@@ -60,7 +60,8 @@ def _place(kind: str, key: object) -> tuple[Path, str]:
     return cache_folder() / f"{kind}-{digest}.npz", digest
 
 
-def _read(path: Path, digest: str) -> Arrays | None:
+def read_arrays(path: Path, digest: str) -> Arrays | None:
+    """Those of an archive whose array `key` is this digest, if it is whole."""
     try:
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -33,3 +33,23 @@ def progress(items: Iterable[Item], label: str, total: int) -> Iterable[Item]:
         return items
     live = sys.stderr.isatty()
     return _Bar(items, label, total, leave=not live, mininterval=0.1 if live else 10)
+
+
+def announce(text: str) -> None:
+    """On standard error, above any bar."""
+    _Bar.write(text, sys.stderr)
+
+
+@contextlib.contextmanager
+def work_bar(label: str, expected: float) -> Iterator[Callable[[float], None]]:
+    """For work whose amount is only estimated. It gives a function that takes each part done."""
+    live, form = sys.stderr.isatty(), "{l_bar}{bar}| {elapsed}, about {remaining} to go"
+    with _Bar(
+        None, label, expected, False, mininterval=0.1 if live else 10, bar_format=form
+    ) as bar:
+
+        def advance(done: float) -> None:
+            bar.total = max(bar.total, bar.n + 1.5 * done)
+            bar.update(done)
+
+        yield advance

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctr_sbi.readers.spectra.centre import Window
-from ctr_sbi.simulators.physics.line import LINES, Line, is_shipped_transition
+from ctr_sbi.simulators.physics.line import Constants
 from ctr_sbi.support.errors import InputError, positive
 
 # For a line of the user's own: V's lobes, in half-widths of the core.
@@ -63,9 +63,13 @@ class Lobes(NamedTuple):
         return self.both.start + peaks, inside & deep & (between.sum(1) >= _FEWEST_BETWEEN_PEAKS)
 
 
-def find_lobes(window: Window, line: Line, given: Any, notes: list[str]) -> Lobes | None:
-    """`given` are the half-widths of the inner and of the outer lobes, or None for the line's."""
-    known = LINES[line.name] if is_shipped_transition(line) else None
+def find_lobes(
+    window: Window, known: Constants | None, given: Any, notes: list[str]
+) -> Lobes | None:
+    """`given` are the half-widths of the inner and of the outer lobes, or None for the line's.
+
+    Only a shipped line has `known` constants.
+    """
     core, step = window.axis[window.samples], np.abs(np.diff(window.axis)).min()
     inner = (known and known.lobes) or _OWN_LOBES * max(np.ptp(core) / 2, step)
     outer = (known and known.outer_lobes) or 0

@@ -204,7 +204,7 @@ class Reduction:
             )
             notes.append(f"V was not used: {lacking}.")
             return 0, None
-        return lande, find_lobes(window, self.line, self.options["lobes"], notes)
+        return lande, find_lobes(window, known, self.options["lobes"], notes)
 
 
 def _screen(found: dict[str, np.ndarray], position: np.ndarray | None) -> dict[str, np.ndarray]:
