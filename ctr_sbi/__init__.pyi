@@ -29,3 +29,6 @@ from .results.stored import read_result as read_result
 from .results.stored import save as save
 from .support.errors import InputError as InputError
 from .support.version import __version__ as __version__
+from .synthesis.synthesize import synthesize as synthesize
+from .transfer.atom import Atom as Atom
+from .transfer.snapshot import Snapshot as Snapshot

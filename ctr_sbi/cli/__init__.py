@@ -9,7 +9,18 @@ from typing import Any
 
 import click
 
-from ctr_sbi.cli import analyse, curve, diagnose, extract, infer, paper, plan, simulate, train
+from ctr_sbi.cli import (
+    analyse,
+    curve,
+    diagnose,
+    extract,
+    infer,
+    paper,
+    plan,
+    simulate,
+    synthesize,
+    train,
+)
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.version import __version__
 
@@ -37,8 +48,9 @@ class _Commands(click.Group):
 def commands() -> None:
     """Infer the corrugation and field of the solar transition region from polarized slits.
 
-    Exit status: 0 for success, 1 if `diagnose` fails an estimator, 2 for bad input, 130 after
-    Ctrl-C. `train` exits with 0 once it has written a checkpoint, whatever its report says.
+    Exit status: 0 for success, 1 if `diagnose` fails an estimator or `synthesize` does not
+    converge, 2 for bad input, 130 after Ctrl-C. `train` exits with 0 once it has written a
+    checkpoint, whatever its report says.
     """
 
 
@@ -49,6 +61,7 @@ commands.add_command(infer.infer)
 commands.add_command(train.train)
 commands.add_command(diagnose.diagnose)
 commands.add_command(plan.plan)
+commands.add_command(synthesize.synthesize)
 commands.add_command(curve.curve)
 commands.add_command(paper.paper)
 

@@ -1,0 +1,1 @@
+"""From snapshots to synthetic Stokes maps: `synthesize`."""
