@@ -6,7 +6,7 @@ import torch
 
 from benchmarks import baselines
 from benchmarks.common import fresh_slits, seconds, side_by_side
-from benchmarks.tables import SHIPPED, Run, Table
+from benchmarks.tables import Run, Table
 from ctr_sbi import Posterior, Slit
 from ctr_sbi.estimators.neural.checkpoint import find_checkpoint, read_checkpoint
 from ctr_sbi.estimators.neural.networks.kinds import build_network
@@ -34,9 +34,8 @@ def _bare_network(slits: list[Slit]) -> Callable[[], object]:
 
 
 def rows(run: Run) -> Iterator[list]:
-    clasp, real, stock = run.load("clasp"), run.load(SHIPPED), baselines.stock_npe(run)
+    clasp, stock = run.load("clasp"), baselines.stock_npe(run)
     slits = fresh_slits(run.count(512), 200, run.generator)[1]
-    blurred = [Slit(s.mu, s.q, s.u, s.sigma, 1.11 * torch.arange(200), psf_fwhm=3) for s in slits]
     inputs = torch.cat([baselines.stock_input(slit) for slit in slits[:64]])
     jobs: dict[str, Callable[[], object]] = {
         "`clasp`: a loop over `infer`, with summaries": lambda: _summarize(map(clasp.infer, slits)),
@@ -45,8 +44,6 @@ def rows(run: Run) -> Iterator[list]:
         "`clasp`: `infer_many`, 1,000 draws": lambda: [
             posterior.sample(1000) for posterior in clasp.infer_many(slits)
         ],
-        "`real-slit`: a loop, with summaries": lambda: _summarize(map(real.infer, blurred)),
-        "`real-slit`: `infer_many`, with summaries": lambda: _summarize(real.infer_many(blurred)),
         "`clasp`: `infer_many` and the fit check": lambda: [p.fit for p in clasp.infer_many(slits)],
     }
     for name, taken in zip(jobs, side_by_side(list(jobs.values()), run.count(3, 1)), strict=True):

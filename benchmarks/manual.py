@@ -20,6 +20,7 @@ FOLDED: dict[str, dict[str, Sequence[int]]] = {
     "lyman_alpha": {"seven kinds of structure, 0.5″ to 30″": range(7)},
     "several": {"eight slits, each law": range(1, 8)},
     "channel_faults": {"none; spikes, fill values or honestly noisy pixels": (0, 1, 2, 3, 4, 10)},
+    "short_slits": {"16, 32 or 64 pixels, with a sigma of 0.1 or 0.2 %": range(6)},
     "networks": {"`clasp`": range(3), "`clasp`, other slits": range(6, 11)},
     "brute_force": {"ly-alpha": (0, 1), "mg-ii-k": (2, 3), "ca-i-4227": (4, 5)},
     "finer_table": {"200 to 20000": range(6)},

@@ -42,14 +42,14 @@ def _scores(estimator: Estimator, line: Line, count: int) -> Iterator[list[float
 
 
 def rows(run: Run) -> Iterator[list]:
-    shipped, steps = run.load(SHIPPED), run.count(4500, 1)
+    shipped, steps = run.load(SHIPPED), run.count(1000, 1)
     settings = (f"start_from={run.checkpoint}", f"curve={_CURVE}", f"steps={steps}")
     own = ctr_sbi.load(run.trained("own-line", *_SETTINGS.split(), *settings))
     (line,) = traits_of(own.simulator).lines
     cases = [(f"`real-slit`, {x}", shipped, Line.named(x)) for x in ("mg-ii-k", "ca-i-4227")]
     cases.append((f"{steps:,} steps from it, {line.name}", own, replace(line, atmosphere=None)))
     for label, estimator, each in cases:
-        yield [label, *score_cells(list(_scores(estimator, each, run.count(1000))))]
+        yield [label, *score_cells(list(_scores(estimator, each, run.count(500))))]
 
 
 TABLES = {"own_line": Table(["The network and the line", "Suns", *SCORES], rows)}

@@ -20,6 +20,8 @@ _DESIGNS: dict[str, dict[str, Any]] = {
     "V, good to 40 G": {"b_los_sigma": 40},
     "To 15 G": {"b_los_sigma": 15},
     "To 5 G": {"b_los_sigma": 5},
+    "To 15 G in both lobes": {"b_los_sigma": 15, "b_los_outer_sigma": 15},
+    "To 15 G, a field known to be patchy": {"b_los_sigma": 15, "geometry": "patchy"},
     "Four pointings": {"b_los_sigma": 15, "slits": 4},
     "Four raster steps": {"b_los_sigma": 15, "slits": 4, "raster_step": 1.8},
 }

@@ -10,10 +10,10 @@ from scipy import ndimage
 
 import ctr_sbi
 from benchmarks import judge
-from benchmarks.common import side_by_side
 from benchmarks.judge import Sun
 from benchmarks.suns import WITH_V, Bench, between, judged_tables
 from ctr_sbi.simulators import Line
+from ctr_sbi.support.findings import has_code
 
 _LINE, _PIXELS = Line.named(WITH_V.line), len(WITH_V.mu)
 _FIFTHS = {str(n): np.arange(_PIXELS) * 5 // _PIXELS == n for n in range(5)}
@@ -53,7 +53,7 @@ class Parts(Bench):
             low, high = np.quantile(draws / _LINE.critical_field, [0.05, 0.95])
             inside = [low <= truth[mask].mean() <= high for truth in (stokes[-1], law)]
             scores.append([*inside, high / (1 + high) - low / (1 + low)])
-        said = any("not the same everywhere" in text for text in found.posterior.warnings)
+        said = has_code(found.posterior.making.differences(), "field-varies")
         return np.mean(scores, 0), found.probability_stronger(*list(masks)[:2]), said
 
     def regions(self) -> Iterator[list]:
@@ -72,24 +72,6 @@ class Parts(Bench):
             shares = (*scores.mean(0), np.mean(chance > 0.95), np.mean(chance < 0.05), said.mean())
             yield [label, count, *(f"{share:.3f}" for share in shares)]
 
-    def map_speed(self) -> Iterator[list]:
-        slits = [self.seen(self.sun())[1] for _ in range(max(self.count // 10, 2))]
-        for count in (1, len(slits)):
-            some = slits[:count]
-            cells = [slit[mask] for slit in some for mask in _FIFTHS.values()]
-            jobs = [
-                lambda some=some: ctr_sbi.map_field(some, 37, checkpoint=self.estimator).table(),
-                lambda cells=cells: [x.summary() for x in self.estimator.infer_many(cells)],
-            ]
-            mapped, apart = side_by_side(jobs, 7)
-            yield [
-                count,
-                len(cells),
-                f"{1e3 * mapped:.1f}",
-                f"{1e3 * apart:.1f}",
-                f"{mapped / apart:.2f}",
-            ]
-
 
 _HEADERS = {
     "regions": [
@@ -102,7 +84,6 @@ _HEADERS = {
         "P < 0.05",
         "Said to vary",
     ],
-    "map_speed": ["Slits", "Cells", "`map_field` (ms)", "`infer_many` on the cells (ms)", "Ratio"],
 }
 # No change to the network or its training has seen this seed.
 TABLES = judged_tables(Parts, _HEADERS, 202_900)

@@ -67,6 +67,9 @@ def pieces(run: Run) -> Iterator[list]:
     jobs: dict[str, Callable[[], object]] = {
         "`clasp-psf`, with 1,000 draws": lambda: [psf.infer(x).sample(1000) for x in plain],
         "`real-slit`, with 1,000 draws": lambda: [real.infer(x).sample(1000) for x in slits],
+        "`real-slit` in batches, with summaries": lambda: [
+            x.summary() for x in real.infer_many(slits)
+        ],
         "`real-slit`, with the fit check": lambda: [real.infer(x).fit for x in slits],
     }
     for name, job in jobs.items():

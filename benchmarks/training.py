@@ -10,7 +10,7 @@ from benchmarks.processes import COMMAND, process
 from benchmarks.tables import Run, Table
 
 _CONF = Path(__file__).parents[1] / "conf"
-_EXPERIMENTS = ("clasp", "clasp_nle", "clasp_flow", "clasp_psf", "real_slit")
+_EXPERIMENTS = ("clasp", "clasp_nle", "clasp_flow", "clasp_psf")
 _SHORTER = 100
 
 

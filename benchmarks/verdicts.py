@@ -1,5 +1,6 @@
 """How often each finding is made on sound Suns, and on the fault that it is for."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks import judge, terrain
+from benchmarks.geometries import BOTH_LOBES, Geometries
 from benchmarks.judge import Random
 from benchmarks.real_slit import CALCIUM_WITH_V
-from benchmarks.suns import CLASP, Bench, either, judged_tables, plain
+from benchmarks.suns import CLASP, WITH_V, either, judged_tables, plain
 from ctr_sbi import Posterior, Slit
 from ctr_sbi.observing.slit import columns_of, like
 from ctr_sbi.posterior.summary import is_detected
@@ -36,6 +38,16 @@ def _put(name: str, value: float, pixels: int = 1, *, run: bool = False) -> Faul
         return found
 
     return _changed(**{name: values})
+
+
+def _put_run(gauss: float) -> Fault:
+    def values(columns: dict[str, np.ndarray], random: Random) -> np.ndarray:
+        start = random.integers(5, len(columns["b_los"]) - 8)
+        return columns["b_los"] + gauss * np.isin(
+            np.arange(len(columns["b_los"])) - start, range(3)
+        )
+
+    return _changed(b_los=values)
 
 
 def _stating(**facts: Any) -> Fault:
@@ -102,8 +114,9 @@ FOR_FINDING: dict[str, tuple[str, Fault, int | None]] = {
         OF_CHANNELS["crosstalk from Q, 100 G for 1 %"],
         0,
     ),
-    "zero-level": ("a zero level of 40 G", OF_CHANNELS["a zero level of 40 G"], 0),
+    "zero-level": ("a zero level of 10 G", _changed(b_los=lambda x, _: x["b_los"] + 10), 0),
     "spikes": ("one spike of 1,000 G", OF_CHANNELS["one spike of 1,000 G"], 0),
+    "one-feature": ("three pixels of 120 G in a row", _put_run(120), 0),
     "many-spikes": ("60 spikes of 1,000 G", _put("b_los", 1000, 60), 0),
     "sign-reversed": ("Q and U reversed", _REVERSED, None),
     "sign-unstated": (
@@ -126,7 +139,7 @@ def _codes(posteriors: Iterable[Posterior]) -> Counter[str]:
     )
 
 
-class Verdicts(Bench):
+class Verdicts(Geometries):
     def _sound(self) -> dict[str, list[Slit]]:
         """Nothing states their direction of Q, as in most tables."""
         whole, half = range(math.ceil(self.count / 2)), range(math.ceil(self.count / 4))
@@ -139,6 +152,8 @@ class Verdicts(Bench):
             "Ca I with V": [
                 self.seen(self.lit_or_not(CALCIUM_WITH_V), CALCIUM_WITH_V) for _ in half
             ],
+            "an ordered field": [self.seen(self.ordered(), BOTH_LOBES) for _ in half],
+            "a tangled field": [self.seen(self.tangled(), BOTH_LOBES) for _ in half],
         }
         return {name: [like(x, q_stated=False) for _, x in each] for name, each in cases.items()}
 
@@ -161,10 +176,18 @@ class Verdicts(Bench):
     def verdicts(self) -> Iterator[list]:
         for label, slits in self._sound().items():
             for name, each in ((label, slits), ("… without I and V", plain(slits))):
-                if name == label or slits[0].b_los is not None:
+                if name == label or (slits[0].b_los is not None and slits[0].b_los_outer is None):
                     said = Counter(x.verdict for x in self.estimator.infer_many(each))
                     shares = (said[x] / len(each) for x in (USABLE, WITH_CAUTION, DO_NOT_QUOTE))
                     yield [name, len(each), *(f"{share:.3f}" for share in shares)]
+
+    def short_slits(self) -> Iterator[list]:
+        for pixels, sigma in itertools.product((16, 32, 64), (0.1, 0.2)):
+            instrument = replace(WITH_V, mu=np.full(pixels, 0.4), sigma=sigma)
+            slits = [self.seen(self.sun(), instrument)[1] for _ in range(math.ceil(self.count / 2))]
+            said = Counter(x.verdict for x in self.estimator.infer_many(slits))
+            shares = (said[x] / len(slits) for x in (USABLE, WITH_CAUTION, DO_NOT_QUOTE))
+            yield [f"{pixels} pixels, sigma {sigma} %", len(slits), *(f"{x:.3f}" for x in shares)]
 
     def findings(self) -> Iterator[list]:
         slits = [slit for each in self._sound().values() for slit in each]
@@ -199,5 +222,6 @@ _HEADERS = {
     "verdicts": ["Sound Suns", "Suns", "Usable", "Use with caution", "Do not quote"],
     "findings": ["Finding", "On sound Suns", "Its fault", "On that fault", "Not usable"],
     "channel_faults": ["The fault", "Suns", "A field is detected", "Of those, usable"],
+    "short_slits": ["Sound Suns", "Suns", "Usable", "Use with caution", "Do not quote"],
 }
 TABLES = judged_tables(Verdicts, _HEADERS, 202_800)
