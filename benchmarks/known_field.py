@@ -20,7 +20,7 @@ from ctr_sbi.observing.slit import without
 from ctr_sbi.support.findings import USABLE
 
 _COLUMNS = ("mu", "q", "u", "sigma", "position", "intensity", "b_los", "b_los_sigma", "b_los_outer")
-_LEFT_OUT = {"both lobes": (), "the inner lobes": ("b_los_outer",), "no V": ("b_los", "intensity")}
+_LEFT_OUT = {"both lobes": (), "the inner lobes": ("b_los_outer",)}
 
 
 @click.command()

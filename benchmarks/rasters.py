@@ -1,28 +1,29 @@
 """The check of every step of a raster: what it finds, what it spares, and what it costs."""
 
-import functools
 import math
-import time
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
-from unittest import mock
 
 import numpy as np
 
-import ctr_sbi
 from benchmarks import judge
 from benchmarks.judge import Instrument, Sun
-from benchmarks.processes import COMMAND, process
+from benchmarks.processes import COMMAND, process, time_and_memory
 from benchmarks.suns import WITH_V, Bench, judged_tables, radial
 from benchmarks.tables import SHIPPED, Run, Table
 from benchmarks.verdicts import OF_CHANNELS
 from ctr_sbi import Slit
+from ctr_sbi.estimators.inference import prepare
 from ctr_sbi.estimators.screening import Screened
 from ctr_sbi.support.findings import USABLE, has_code
 
 _SHORT = replace(WITH_V, mu=radial(100, WITH_V.pixel_scale))
-_STEP, _STEPS = 1.1, 6
+_STEP, _STEPS, _MANY_STEPS = 1.1, 6, 100
+_UNCHECKED = (
+    "from ctr_sbi.cli import main; from ctr_sbi.estimators.screening import Screened;"
+    "Screened.faults = {}; main()"
+)
 # Neither is a fault in B_LOS.
 _SOUND = (
     "none",
@@ -36,7 +37,7 @@ class Rasters(Bench):
         return judge.raster(sun, instrument, (_STEP * np.arange(steps)).tolist(), self.random)
 
     def sound_rasters(self) -> Iterator[list]:
-        for steps, share in ((20, 0.15), (100, 0.075))[: 1 + (self.count > 1)]:
+        for steps, share in ((20, 0.1), (100, 0.05))[: 1 + (self.count > 1)]:
             count = math.ceil(share * self.count)
             each = (
                 Screened(self.raster(self.sun(), steps, _SHORT), self.estimator)
@@ -46,51 +47,31 @@ class Rasters(Bench):
             yield [steps, count, *(f"{x:.3f}" for x in np.mean(scores, 0))]
 
     def faulty_steps(self) -> Iterator[list]:
-        suns = (replace(self.sun(), b=0) for _ in range(math.ceil(0.075 * self.count)))
+        suns = (replace(self.sun(), b=0) for _ in range(math.ceil(0.1 * self.count)))
         rasters = [self.raster(sun, _STEPS, WITH_V) for sun in suns]
         for label, fault in ((k, x) for k, x in OF_CHANNELS.items() if k not in _SOUND):
             scores = []
             for slits in rasters:
                 step = int(self.random.integers(_STEPS))
                 spoilt = [fault(x, self.random) if n == step else x for n, x in enumerate(slits)]
-                screened = Screened(spoilt, self.estimator)
-                notes = [x for each in screened.prepared.done.notes for x in each]
-                scores.append([step in screened.faults, has_code(notes, "spikes")])
+                marked = Screened(spoilt, self.estimator).fault_of_slit(step) is not None
+                notes = [x for each in prepare(self.estimator, spoilt, ()).done.notes for x in each]
+                scores.append([marked, has_code(notes, "spikes")])
             yield [label, len(rasters), *(f"{x:.2f}" for x in np.mean(scores, 0))]
 
 
 def checking(run: Run) -> Iterator[list]:
     """Run it on an idle machine."""
     run.load(SHIPPED)
-    for steps in run.cases((20, 100)):
-        cube, out = run.folder / f"raster{steps}.fits", run.folder / "out"
-        sun = (
-            "--line",
-            WITH_V.line,
-            "--pixels",
-            run.count(160, 32),
-            "--step",
-            _STEP,
-            "--overwrite",
-        )
-        process(COMMAND, "simulate", "--spectra", *sun, "--steps", run.count(steps), "--out", cube)
-        seconds = []
-        unchecked: Any = mock.patch.object(Screened, "faults", {})
-        analyse = functools.partial(ctr_sbi.analyse, cube, out=out)
-        # The first run fills the caches.
-        for job in (unchecked(analyse), analyse, unchecked(analyse))[run.short :]:
-            start = time.perf_counter()
-            job()
-            seconds.append(time.perf_counter() - start)
-        *_, checked, plain = seconds
-        megabytes = process(COMMAND, "analyse", cube, "--out", out)[1]
-        yield [
-            steps,
-            f"{checked:.1f}",
-            f"{plain:.1f}",
-            f"{checked / plain:.2f}",
-            f"{megabytes:.0f}",
-        ]
+    cube, out = run.folder / "raster.fits", run.folder / "out"
+    size = ("--pixels", run.count(160, 32), "--step", _STEP, "--steps", run.count(_MANY_STEPS))
+    process(
+        COMMAND, "simulate", "--spectra", "--line", WITH_V.line, *size, "--out", cube, "--overwrite"
+    )
+    analyse = ("analyse", cube, "--out", out)
+    checked = process(COMMAND, *analyse)
+    plain = checked if run.short else process(sys.executable, "-c", _UNCHECKED, *analyse)
+    yield [_MANY_STEPS, *map(time_and_memory, (checked, plain)), f"{checked[0] / plain[0]:.2f}"]
 
 
 _HEADERS = {
@@ -98,7 +79,5 @@ _HEADERS = {
     "faulty_steps": ["The fault in one step", "Rasters", "Marked", "Its spikes are left out"],
 }
 TABLES = judged_tables(Rasters, _HEADERS, 203_100) | {
-    "checking": Table(
-        ["Steps", "`analyse` (s)", "Unchecked (s)", "Ratio", "Peak memory (MB)"], checking
-    )
+    "checking": Table(["Steps", "`analyse`", "Without the check of each step", "Ratio"], checking)
 }

@@ -46,17 +46,29 @@ class Screened:
         if not self._screens:
             fault = self._fault_of(self.posterior)
             return dict.fromkeys(range(len(self.slits)), fault) if fault else {}
-        # A user's prior is of the mean of all, and no reason to refuse one slit.
-        alone, count = self.estimator.with_prior(None) or self.estimator, len(self.slits)
-        found = dict(unlike_neighbours(self.slits)) if self._uses_v else {}
-        slits = progress(self.slits, "Checking", count) if count >= _SLITS_FOR_A_BAR else self.slits
-        for number, slit in enumerate(slits):
-            try:
-                fault = self._fault_of(infer_one(alone, [slit]))
-            except InputError as error:
-                fault = Finding("unusable", GRAVE, str(error))
-            found |= {number: fault} if fault else {}
-        return dict(sorted(found.items()))
+        count = len(self.slits)
+        numbers = (
+            progress(range(count), "Checking", count) if count >= _SLITS_FOR_A_BAR else range(count)
+        )
+        return {number: fault for number in numbers if (fault := self.fault_of_slit(number))}
+
+    def fault_of_slit(self, number: int) -> Finding | None:
+        """Its own reason to fail, or else how it stands out from its neighbours."""
+        try:
+            fault = self._fault_of(infer_one(self._alone, [self.slits[number]]))
+        except InputError as error:
+            fault = Finding("unusable", GRAVE, str(error))
+        return fault or self._unlike_neighbours.get(number)
+
+    @functools.cached_property
+    def _alone(self) -> Estimator:
+        """A user's prior is of the mean of all, and no reason to refuse one slit."""
+        return self.estimator.with_prior(None) or self.estimator
+
+    @functools.cached_property
+    def _unlike_neighbours(self) -> dict[int, Finding]:
+        uses_v = "b_los" in self.estimator.channels and self.estimator.basis.signals != HANLE
+        return dict(unlike_neighbours(self.slits)) if uses_v else {}
 
     @functools.cached_property
     def prepared(self) -> Prepared:
@@ -102,10 +114,6 @@ class Screened:
             return [Finding("slits-failed", CAUTION, text), *found]
         more = Finding("slits-failed", INFO, f"{text} and were left out.")
         return [*found, more] if failed > _MOST_NAMED else found
-
-    @property
-    def _uses_v(self) -> bool:
-        return "b_los" in self.estimator.channels and self.estimator.basis.signals != HANLE
 
     def _fault_of(self, posterior: Posterior) -> Finding | None:
         own = (x for x in posterior.findings if x not in self.estimator.doubts)
