@@ -28,7 +28,7 @@ _CONTENTS = {
         "planning",
     ],
     "Understand the method": ["how-it-works", "real-slits", "model", "paper", "reports"],
-    "Bring a model, and train": ["estimators", "training", "own-model"],
+    "Bring a model, and train": ["estimators", "training", "own-model", "synthesis"],
     "Reference": ["reference", "commands", "glossary", "benchmarks", "upgrading"],
     "Change the code": ["code-map", "../CONTRIBUTING"],
 }

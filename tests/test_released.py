@@ -94,3 +94,23 @@ def test_a_format_2_checkpoint_gives_the_posterior_and_the_regions_that_it_gave(
     found = ctr_sbi.infer_regions(slit, {"first": half, "second": ~half}, checkpoint=small)
     for name, row in (found.posterior.summary() | found.summary()).items():
         assert row["median"] == pytest.approx(stored[name], rel=1e-3)
+
+
+def test_the_real_slit_of_format_2_gives_the_posterior_and_the_map_that_it_gave():
+    stored = json.loads((DATA / "format-2" / "real-slit.json").read_text())
+    slits = [ctr_sbi.read_slit(DATA / "format-1" / f"with_v_{n}.csv") for n in range(2)]
+    found = ctr_sbi.map_field(slits, checkpoint=DATA / "format-2" / "real-slit.safetensors")
+    assert found.table()["median"].tolist() == pytest.approx(stored["cells"], rel=1e-3)
+    for name, row in found.posterior.summary().items():
+        assert row["interval_68"] == pytest.approx(stored[name], rel=1e-3)
+    assert "simulator-changed" not in [x.code for x in found.findings]
+
+
+def test_a_format_3_checkpoint_gives_the_geometries_that_it_gave():
+    stored = json.loads((DATA / "format-3" / "small.json").read_text())
+    slit = ctr_sbi.read_slit(DATA / "format-3" / "both_lobes.csv")
+    for signals, rows in stored.items():
+        estimator = ctr_sbi.load(DATA / "format-3" / "small.safetensors", signals=signals)
+        for name, row in estimator.infer(slit).geometries().items():
+            found = [row["probability"], row["field_gauss"]["median"]]
+            assert found == pytest.approx(rows[name], rel=1e-3)

@@ -4,9 +4,9 @@ defaults:
   - override /network: joint
 
 name: real-slit
-steps: 39000
+steps: 15000
 # These train only the head for regions, on Suns whose field varies more.
-polish_steps: 3000
+polish_steps: 1500
 batch_pixels: 24576
 save_every: 500
 simulator:

@@ -60,7 +60,7 @@ def test_damaged_files_are_refused(cli, tmp_path, damage, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda metadata: metadata.update(format_version=3), "Upgrade"),
+        (lambda metadata: metadata.update(format_version=4), "Upgrade"),
         (lambda metadata: metadata.pop("domain"), "does not describe"),
         (lambda metadata: metadata["network"].update(width=7), "does not describe"),
     ],
