@@ -5,8 +5,7 @@ import inspect
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ctr_sbi.analysis.observation import read_for
-from ctr_sbi.analysis.request import Request, line_of
+from ctr_sbi.analysis.request import Request, line_of, read_for
 from ctr_sbi.estimators.inference import infer_batches
 from ctr_sbi.estimators.streams import batches
 from ctr_sbi.observing.slit import Slit

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.analysis.request import read_for
 from ctr_sbi.estimators.regions import labels_of
 from ctr_sbi.observing.slit import Slit
-from ctr_sbi.posterior.basis import ZEEMAN
 from ctr_sbi.readers.columns.region_masks import region_masks
 from ctr_sbi.readers.columns.slits import read_slit
 from ctr_sbi.readers.spectra.containers import holds_spectra
@@ -63,17 +63,6 @@ class Observation:
         some = Spectra([self.spectra.steps[number] for number in steps], self.spectra.instrument)
         with without_bars():
             return some.to_slits(**self.options | changes)
-
-
-def read_for(signals: str, name: str, **options: Any) -> Slit:
-    """For V alone, Q and U are kept if they are sound: they tell crosstalk, and bound the field."""
-    try:
-        return read_slit(name, **options)
-    except InputError:
-        if signals != ZEEMAN:
-            raise
-    options["v_alone"] = True
-    return read_slit(name, **options)
 
 
 def read_observation(

@@ -1,4 +1,4 @@
-"""The estimator that a user's options ask for."""
+"""The estimator that a user's options ask for, and a slit file as it takes it."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -12,10 +12,11 @@ from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.estimators.neural.trained import load
 from ctr_sbi.estimators.screening import Screened
 from ctr_sbi.observing.slit import BUILT_IN, Slit
-from ctr_sbi.posterior.basis import ANY, BOTH, Basis
+from ctr_sbi.posterior.basis import ANY, BOTH, ZEEMAN, Basis
 from ctr_sbi.posterior.parameters.prior import PriorChoice
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.readers.columns.curves import read_curve
+from ctr_sbi.readers.columns.slits import read_slit
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.line import choose_line
 from ctr_sbi.simulators.protocol import traits_of
@@ -189,3 +190,14 @@ def with_more(prior: Mapping[str, Any], more: Mapping[str, Any]) -> dict[str, An
     return {
         name: x for name, x in prior.items() if not (name in field and field & more.keys())
     } | dict(more)
+
+
+def read_for(signals: str, name: str, **options: Any) -> Slit:
+    """For V alone, Q and U are kept if they are sound: they tell crosstalk, and bound the field."""
+    try:
+        return read_slit(name, **options)
+    except InputError:
+        if signals != ZEEMAN:
+            raise
+    options["v_alone"] = True
+    return read_slit(name, **options)

@@ -65,11 +65,9 @@ def as_batch(slits: Sequence[Slit], lines: Sequence[int], device: torch.device) 
     instruments = [[each.psf_fwhm, each.pixel_scale] for each in lattices]
     psf_fwhm, pixel_scale = values["mu"].new_tensor(instruments).T
     line = torch.tensor(lines, device=device)
-    alone = torch.tensor([slit.v_alone for slit in slits], device=device)
-    present = values["sigma"] > 0
-    return SlitBatch(
-        values, has, present, psf_fwhm, pixel_scale, line, alone if alone.any() else None
-    )
+    alone = [slit.v_alone for slit in slits]
+    zeeman_alone = torch.tensor(alone, device=device) if any(alone) else None
+    return SlitBatch(values, has, values["sigma"] > 0, psf_fwhm, pixel_scale, line, zeeman_alone)
 
 
 def concatenated(batches: Sequence[SlitBatch]) -> SlitBatch:
