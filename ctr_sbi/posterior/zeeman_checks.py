@@ -13,7 +13,7 @@ from ctr_sbi.posterior.crosstalk import is_crosstalk, is_level
 from ctr_sbi.posterior.rests_on import lobe
 from ctr_sbi.posterior.summary import field_evidence, is_detected
 from ctr_sbi.support.errors import InputError, name_rows
-from ctr_sbi.support.findings import CAUTION, GRAVE, Finding
+from ctr_sbi.support.findings import CAUTION, GRAVE, INFO, Finding
 
 if TYPE_CHECKING:
     from ctr_sbi.posterior.posterior import Posterior, Reruns
@@ -77,7 +77,8 @@ def _zero_level(posterior: "Posterior", again: "Reruns") -> Iterator[Finding]:
     mean = float(np.average(values, weights=noise**-2))
     found = posterior.density.geometries()
     ordered = found.each["ordered"].probability if found and "ordered" in found.each else 0
-    if is_level(again.parts) and ordered < _EXPLAINED:
+    level = is_level(again.parts)
+    if level and ordered < _EXPLAINED:
         text = (
             "B_LOS is the same in every pixel, or follows the intensity, so the detection rests "
             "on its zero level. An unresolved field of one polarity looks so, but so does "
@@ -92,6 +93,12 @@ def _zero_level(posterior: "Posterior", again: "Reruns") -> Iterator[Finding]:
                 f"{offset:.1f} G would undo it. Check V's zero level."
             )
             yield Finding("zero-level", CAUTION, text)
+        elif level:
+            text = (
+                f"B_LOS is {mean:.0f} G along the whole slit. That was read as an ordered field; "
+                "an error of that size in V's zero level would look the same."
+            )
+            yield Finding("even-b-los", INFO, text)
 
 
 def _shifted(slit: Slit, offset: float) -> Slit:

@@ -30,7 +30,12 @@ def measured_in_words(basis: Record) -> list[str]:
         f"an rms of {x['rms']:.1f} G beyond its noise of {number(x['noise'], 2)} G"
         for n, (name, x) in enumerate(basis["measured"].items())
     ]
-    return [f"B_LOS was measured: {'; '.join(each)}."] if each else []
+    return [f"B_LOS was measured: {'; '.join(each)}.", *_one_height(basis)] if each else []
+
+
+def _one_height(basis: Record) -> list[str]:
+    text = "V's outer lobes were not used, so over low loops the field may come out too strong."
+    return [text] if list(basis["measured"]) == ["b_los"] else []
 
 
 def inclination_in_words(basis: Record) -> list[str]:
@@ -57,6 +62,7 @@ def basis_in_lines(record: Record) -> Iterator[str]:
         for name, x in basis["measured"].items()
     ]
     yield from [f"  Measured B_LOS: {'; '.join(measured)}"] if measured else []
+    yield from (f"  {text}" for text in _one_height(basis))
     if len(rows := signal_rows(basis)) > 1:
         yield from (f"  {label + ':':37}{field_in_brief(row)}" for label, row in rows)
     for name, probability, row in geometry_rows(basis):

@@ -18,7 +18,7 @@ from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import RealisticCTR
 from ctr_sbi.support.findings import Finding, verdict_of
-from helpers import ROOT, approx, changed, observed, seeded, simulate
+from helpers import DATA, ROOT, approx, changed, observed, seeded, simulate
 
 MODEL = RealisticCTR(line="mg-ii-k")
 RANGES = {"a": (-10, 20), "b": (0, 1), "log_length": (-0.8, 1.7), "amplitude": (0.65, 1.25)}
@@ -194,9 +194,11 @@ def test_spikes_are_left_out_and_counted_and_a_level_is_doubted():
     posterior = ctr_sbi.infer(spiked)
     assert posterior.left_out == {"a spike in B_LOS or the intensity": 2}
     assert set(slit.rows) - set(posterior.analysed[0].rows) == {10, 71}
-    assert "zero-level" in [
-        x.code for x in ctr_sbi.infer(spoilt(slit, b_los=slit.b_los + 40)).findings
-    ]
+    level = spoilt(slit, b_los=slit.b_los + 40)
+    # Only an ordered field can explain it.
+    released = ctr_sbi.load(DATA / "format-2" / "real-slit.safetensors")
+    assert "zero-level" in [x.code for x in released.infer(level).findings]
+    assert "even-b-los" in [x.code for x in ctr_sbi.infer(level).findings]
 
 
 def test_a_stated_psf_of_zero_does_not_turn_structure_into_a_field():

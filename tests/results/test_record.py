@@ -58,8 +58,9 @@ def test_a_result_is_made_again_after_a_move_and_says_if_an_input_has_changed(
     again = json.loads(cli("analyse", "b/out/c.json", "--json").out)
     assert all(again[key] == first[key] for key in ("parameters", "regions", "findings", "prior"))
     assert again["reductions"][0]["half_width"] == 0.04 and again["pixels"] == 50
-    assert [x["code"] for x in first["sensitivities"]][1:4] == [
+    assert [x["code"] for x in first["sensitivities"]][1:5] == [
         "without-v",
+        "without-outer-lobes",
         "narrow-core",
         "wide-core",
     ]
@@ -130,9 +131,9 @@ def test_the_paragraph_states_each_instrument_the_prior_and_the_pixels_as_read(c
         "flat in B from 0 to 2000 G",
     ):
         assert phrase in text and phrase in page
-    assert (
-        "Of the 106 pixels we left out 6 for a hairline" in text and "Without V the field" in text
-    )
+    assert "Of the 106 pixels we left out 6 for a hairline" in text
+    assert "from the Hanle effect alone" in text
+    assert all("outer lobes were not used" in x for x in (text, page, printed))
     field = re.search(r"The mean field is .*", printed)[0]
     assert field in text and field in page and "channels used" not in printed
 
