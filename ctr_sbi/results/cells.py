@@ -50,7 +50,7 @@ class Cell(NamedTuple):
         return Cell._make([*where, *ends, field.get("limit", ""), PASSED])
 
     def failing(self, fault: Finding | None) -> "Cell":
-        return self._replace(median=np.nan, check=fault.code) if fault else self
+        return self._replace(median=np.nan, limit="", check=fault.code) if fault else self
 
 
 class Layout(NamedTuple):

@@ -80,8 +80,8 @@ class FieldMap(PartsOfSun):
         `first` and `last` count the pixels of slit number `slit` from 0, and are both included.
         `limit` is empty, or "upper", "lower" or "unconstrained". The intervals are then one-sided,
         and the median comes mostly from the prior. `check` is "passed", or the code of the finding
-        for which its slit failed; the field is then NaN. Where most slits fail, the whole is unfit
-        to quote, and their intervals are kept to help find the fault.
+        for which its slit failed; the field is then NaN, and no limit. Where most slits fail, the
+        whole is unfit to quote, and their intervals are kept to help find the fault.
         """
         from astropy.table import Table
 
