@@ -12,7 +12,9 @@ SOURCES = ("ctr_sbi", "simulators", "conf", "checkpoints")
 
 
 def files_in(folder):
-    return {path.relative_to(folder) for path in folder.rglob("*.*") if path.suffix != ".pyc"}
+    return {
+        path.relative_to(folder) for path in folder.rglob("*.*") if "__pycache__" not in path.parts
+    }
 
 
 def test_the_wheel_infers_trains_and_takes_a_simulator_of_ones_own(tmp_path):

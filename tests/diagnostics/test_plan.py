@@ -46,7 +46,8 @@ def test_the_information_is_the_mean_gain_at_the_truth(clasp):
 def test_real_slit_takes_an_instrument_a_line_and_a_fixed_truth():
     options = {"pixels": 100, "line": "mg-ii-k", "a": 8, "field": 20, "observations": 20}
     one, four = ctr_sbi.plan("real-slit", slits=[1, 4], psf_fwhm=2, **options)
-    assert four["information_bits"] > one["information_bits"] > 0.3 and not one["notes"]
+    assert four["information_bits"] > one["information_bits"] > 0.3
+    assert ["geometry any" in note for note in one["notes"]] == [True]
 
 
 @pytest.mark.parametrize(

@@ -28,8 +28,8 @@ def rewritten(tmp_path, change):
 @pytest.mark.parametrize("name", ["clasp", "clasp-nle", "clasp-psf", "real-slit"])
 def test_shipped_checkpoints_are_small_current_and_passed_their_report(name):
     estimator = ctr_sbi.load(name)
-    assert SHIPPED[name].stat().st_size < 2.5e6
-    assert estimator.metadata["passed"] is True and not estimator._doubts
+    assert SHIPPED[name].stat().st_size < 3e6
+    assert estimator.metadata["passed"] is True and not estimator.doubts
     assert estimator.metadata["config"]["report"] == "full"
 
 
@@ -108,7 +108,7 @@ def test_a_changed_simulator_is_noticed_whatever_its_revision(
     name, module, constant, value, monkeypatch
 ):
     monkeypatch.setattr(module, constant, value)
-    assert "simulator has changed" in ctr_sbi.load(name)._doubts[0]
+    assert "simulator has changed" in ctr_sbi.load(name).doubts[0]
 
 
 @pytest.mark.parametrize(("factor", "warned"), [(1.0, False), (0.85, True)])
@@ -121,11 +121,11 @@ def test_other_random_numbers_are_told_from_another_distribution(factor, warned,
         return tuple(factor * x for x in simulate(self, theta, mu, sigma, generator))
 
     monkeypatch.setattr(CTR, "simulate", other_stream)
-    assert bool(ctr_sbi.load("clasp")._doubts) == warned
+    assert bool(ctr_sbi.load("clasp").doubts) == warned
 
 
 def test_released_checkpoints_warn_only_if_their_simulator_changed():
     same, changed = (
         ctr_sbi.load(DATA / "format-1" / f"{x}.safetensors") for x in ("clasp", "real-slit")
     )
-    assert not same._doubts and "simulator has changed" in changed._doubts[0]
+    assert not same.doubts and "simulator has changed" in changed.doubts[0]

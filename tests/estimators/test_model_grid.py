@@ -280,4 +280,4 @@ def test_a_network_trains_on_the_maps_and_both_get_reports(cli, structured, tmp_
     assert not ctr_sbi.diagnose(network).passed
     assert cli("diagnose", "--model-grid", structured, "--psf-fwhm", 3, "--out", ".").status == 0
     (tmp_path / "deep" / "net.safetensors").rename(tmp_path / "moved.safetensors")
-    assert "maps that it was trained on" in ctr_sbi.load("moved.safetensors")._doubts[0]
+    assert "maps that it was trained on" in ctr_sbi.load("moved.safetensors").doubts[0]

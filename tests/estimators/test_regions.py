@@ -60,7 +60,8 @@ def test_masks_follow_their_pixels_through_reversal_binning_and_cutting():
 
 
 def test_a_region_on_one_of_many_slits_is_not_lost_to_the_selection():
-    slits = [observed(0.5, seed, pixels=40) for seed in range(20)]
+    # A weak field, since the mean B_LOS of separate Suns would jump as a raster's does not.
+    slits = [observed(0.1, seed, pixels=40) for seed in range(20)]
     for number in (3, 4, 5):
         mask = np.zeros((20, 40), bool)
         mask[number] = True

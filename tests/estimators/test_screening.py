@@ -78,7 +78,9 @@ def test_a_step_whose_zero_level_jumps_is_marked_and_the_edge_of_a_plage_is_not(
 
 
 def test_a_step_with_a_little_more_noise_than_its_neighbours_is_marked():
-    slits = [step(n, 0.02, pixels=335) for n in range(6)]
+    # The steps of one raster share their error of sigma, which separate Suns would not.
+    noise = 15 * torch.randn(6, 335, generator=seeded())
+    slits = [with_columns(step(n, 0.02, pixels=335), b_los=noise[n]) for n in range(6)]
     assert not dict(unlike_neighbours(slits))
     slits[4] = with_columns(slits[4], b_los_sigma=slits[4].b_los_sigma / 1.6)
     assert {n: x.code for n, x in unlike_neighbours(slits)} == {4: "noise-jump"}

@@ -15,7 +15,7 @@ from astropy.wcs import WCS
 import ctr_sbi
 from ctr_sbi import InputError
 from ctr_sbi.observing.slit import columns_of, like
-from ctr_sbi.readers.columns import region_masks as regions
+from ctr_sbi.readers.columns import mask_files
 from ctr_sbi.readers.columns.region_masks import named_regions, region_masks
 from helpers import approx, observed
 
@@ -116,7 +116,7 @@ def test_regions_of_the_command_are_ranges_cuts_or_files(cli, tmp_path):
     np.save("m.npy", np.arange(39) < 8)
 
     def pixels(*texts):
-        masks = region_masks(named_regions(texts), [slit], None)
+        masks = region_masks(named_regions(texts), [slit], [])
         return {name: slit.rows[x[0]].tolist() for name, x in masks.items()}
 
     assert pixels("n=:2,37:")["n"] == [1, 2, 38, 39, 40] and len(pixels("n=0:10")["the rest"]) == 30
@@ -148,5 +148,5 @@ def test_regions_of_the_command_are_ranges_cuts_or_files(cli, tmp_path):
 @pytest.mark.parametrize("text", ["0,?,1,1\n1,0,0,1\n", "mask\nNaN\n1\n0\n", "mask\n#N/A\n1\n0\n"])
 def test_a_spoilt_first_row_of_a_mask_is_no_header(text):
     with pytest.raises(ctr_sbi.InputError, match="no row of 0 and 1"):
-        regions._from_text(text)
-    assert regions._from_text("```\nThe network of run 1\n0 1\n```\n").tolist() == [[0, 1]]
+        mask_files._from_text(text)
+    assert mask_files._from_text("```\nThe network of run 1\n0 1\n```\n").tolist() == [[0, 1]]

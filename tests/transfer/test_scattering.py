@@ -107,7 +107,7 @@ def test_depolarizing_collisions_shorten_the_alignments_life():
 
 def test_a_uniform_box_gives_the_plane_parallel_result():
     own = box(subdivided(flat_sun(2, continuum_opacity=0), 3))
-    own = replace(own, spacing=(400, 400))
+    own = replace(own, spacing=(800, 800))
     source, mu = known.solved(own, rays=(8, 8), tolerance=1e-3), np.array([0.15, 0.4, 0.8])
     column, shifts = own.medium[::-1, 0, 0].astype(float), np.sinh(np.linspace(0, 6, 81))
     width = column[:, WIDTH, None]
@@ -140,7 +140,8 @@ def test_turning_the_box_with_its_vectors_turns_the_maps(usual):
 
     found = observed(with_arrays(small_sun(), turned), azimuth=120)
     assert found == approx(turned(usual), rel=2e-3, abs=0.01)
-    assert usual[2].std() > 0.1
+    # Else a map without structure would pass.
+    assert usual[2].std() > 5 * 0.01
 
 
 def test_mirroring_the_box_reverses_u_and_v_since_the_field_is_an_axial_vector(usual):
