@@ -42,7 +42,7 @@ def _scores(estimator: Estimator, line: Line, count: int) -> Iterator[list[float
 
 
 def rows(run: Run) -> Iterator[list]:
-    shipped, steps = run.load(SHIPPED), run.count(1000, 1)
+    shipped, steps = run.load(SHIPPED), run.count(600, 1)
     settings = (f"start_from={run.checkpoint}", f"curve={_CURVE}", f"steps={steps}")
     own = ctr_sbi.load(run.trained("own-line", *_SETTINGS.split(), *settings))
     (line,) = traits_of(own.simulator).lines

@@ -78,6 +78,6 @@ _HEADERS = {
     "sound_rasters": ["Steps", "Rasters", "Usable", "Steps that are marked"],
     "faulty_steps": ["The fault in one step", "Rasters", "Marked", "Its spikes are left out"],
 }
-TABLES = judged_tables(Rasters, _HEADERS, 203_100) | {
+TABLES = judged_tables(Rasters, _HEADERS, 203_100, sound_rasters=200, faulty_steps=200) | {
     "checking": Table(["Steps", "`analyse`", "Without the check of each step", "Ratio"], checking)
 }

@@ -224,4 +224,4 @@ _HEADERS = {
     "anisotropy": ["The anisotropy", *_BOTH],
     "set_aside": ["Set aside", *_BOTH],
 }
-TABLES = judged_tables(Coverage, _HEADERS, 202_600)
+TABLES = judged_tables(Coverage, _HEADERS, 202_600, laws=200, detections=200)

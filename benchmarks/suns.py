@@ -21,7 +21,7 @@ from ctr_sbi.observing.slit import without
 from ctr_sbi.simulators import Line, RealisticCTR
 from ctr_sbi.simulators.physics.line import as_line, line_strength
 
-_SUNS = 200
+_SUNS = 120
 Textures = Callable[[Random], tuple[Texture, Texture | None]]
 
 
@@ -144,12 +144,17 @@ class Bench:
 
 
 def judged_tables(
-    bench: type[Bench], headers: Mapping[str, Sequence[str]], seed: int, suns: int = _SUNS
+    bench: type[Bench], headers: Mapping[str, Sequence[str]], seed: int, **suns: int
 ) -> dict[str, Table]:
-    """Each header is named for the method of the bench that gives its rows."""
+    """Each header is named for the method of the bench that gives its rows.
+
+    `suns` is the count of a table that needs more than the usual one.
+    """
 
     def rows(method: str, own_seed: int, run: Run) -> Iterable[Sequence[Any]]:
-        return getattr(bench(run.load(SHIPPED), run.count(suns, 1), own_seed), method)()
+        return getattr(
+            bench(run.load(SHIPPED), run.count(suns.get(method, _SUNS), 1), own_seed), method
+        )()
 
     return {
         method: Table(header, functools.partial(rows, method, seed + number))

@@ -224,4 +224,4 @@ _HEADERS = {
     "channel_faults": ["The fault", "Suns", "A field is detected", "Of those, usable"],
     "short_slits": ["Sound Suns", "Suns", "Usable", "Use with caution", "Do not quote"],
 }
-TABLES = judged_tables(Verdicts, _HEADERS, 202_800)
+TABLES = judged_tables(Verdicts, _HEADERS, 202_800, short_slits=200)
