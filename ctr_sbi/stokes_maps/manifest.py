@@ -1,6 +1,6 @@
 """The manifest of a grid: a CSV file with the columns file, mu and one for each parameter.
 
-With the columns azimuth and snapshot after mu, a node of the grid may have several views.
+With the columns azimuth and snapshot, a node of the grid may have several views.
 """
 
 import csv
@@ -29,12 +29,23 @@ class Manifest:
 def read_manifest(path: Path) -> Manifest:
     try:
         lines = decode(path.read_bytes()).splitlines()
-        rows = list(csv.reader(line for line in lines if line.strip(" ,") and line[0] != "#"))
-        return _parse([[cell.strip() for cell in row] for row in rows], path.parent)
+        lines = [line for line in lines if line.strip(" ,;\t") and line[0] != "#"]
+        separator = max(",;\t", key="".join(lines[:1]).count)
+        rows = csv.reader((line.rstrip(" " + separator) for line in lines), delimiter=separator)
+        return _parse(_in_order([[cell.strip() for cell in row] for row in rows]), path.parent)
     except OSError as error:
         raise InputError(f"Cannot read the manifest {path}: {error.strerror}.") from None
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _in_order(rows: list[list[str]]) -> list[list[str]]:
+    """With the columns that are no parameters first."""
+    names = [name.lower() for name in rows[0]] if rows else []
+    leading = ["file", "mu", *(_OF_VIEW if set(_OF_VIEW) <= set(names) else ())]
+    first = [names.index(name) for name in leading if name in names]
+    order = [*first, *(n for n in range(len(names)) if n not in first)]
+    return [[row[n] for n in order] if len(row) == len(names) else row for row in rows]
 
 
 def _parse(rows: list[list[str]], folder: Path) -> Manifest:

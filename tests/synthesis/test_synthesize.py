@@ -115,6 +115,14 @@ def test_the_model_grid_takes_the_manifest_and_pools_the_views(made):
     assert ctr_sbi.ModelGrid(made.manifest).infer(slit).summary()["field_scale"]["median"] < 2
 
 
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_manifest_that_a_spreadsheet_has_saved_is_the_same(made, separator):
+    rows = (line.split(",") for line in made.manifest.read_text().splitlines())
+    saved = made.manifest.with_name("saved.csv")
+    saved.write_text("".join(separator.join([*row[::-1], "\n"]) for row in rows))
+    assert read_manifest(saved) == read_manifest(made.manifest)
+
+
 def test_a_periodic_map_is_blurred_on_the_sky_however_it_is_skewed(tmp_path):
     steps = np.array([[0.1, 0.08], [-0.2, 0.25]])
     wave = np.cos(2 * np.pi * np.indices((16, 16)).sum(0) / 16)

@@ -13,10 +13,10 @@ import ctr_sbi
 import stand_in
 from benchmarks import judge, model_grid
 from ctr_sbi import InputError
+from ctr_sbi.estimators.neural import provenance
 from ctr_sbi.estimators.neural.checkpoint import shipped_checkpoints
 from ctr_sbi.estimators.neural.networks.network import Step
 from ctr_sbi.observing.slit import columns_of, like
-from ctr_sbi.training import paths
 from ctr_sbi.training.batches.stream import Batches
 from ctr_sbi.training.setup import set_up
 from ctr_sbi.training.trainer import make_trainer
@@ -93,7 +93,7 @@ def test_a_manifest_on_another_drive_keeps_its_whole_path(tmp_path, monkeypatch)
 
     monkeypatch.setattr(os.path, "relpath", across_drives)
     settings = {"_target_": "ctr_sbi.maps.cuts.MapCuts", "manifest": str(tmp_path / "grid.csv")}
-    kept = paths.portable({"config": {}, "simulator": {"settings": settings}}, tmp_path)
+    kept = provenance.portable({"config": {}, "simulator": {"settings": settings}}, tmp_path)
     assert kept["simulator"]["settings"] == settings
 
 
