@@ -283,7 +283,7 @@ def test_a_resolved_isotropic_field_shows_half_of_its_strength(
     line, critical_field, papers_law, only_cells
 ):
     theta, mu = torch.tensor([[5, 0.9, 3.0, 1]] * 2000), torch.tensor([0.5])
-    model = RealisticCTR(log_length_range=(2.9, 3.0))
+    model = RealisticCTR(log_length_range=(2.9, 3.0), geometries=False)
     b_los = model.simulate(theta, mu, 0.0, seeded(), line=line, b_los_sigma=0.0)["b_los"].abs()
     # Stray light takes about 3.5 %, and the scale's error adds 1.5 %.
     expected = 9 * critical_field / 2 * 0.98
@@ -311,7 +311,9 @@ def test_the_slits_of_a_raster_overlap_by_their_step(only_cells):
 def test_the_same_b_means_a_field_in_proportion_to_the_critical_one():
     theta, mu = torch.tensor([[5, 0.9, 1.5, 1]]).expand(8, -1), torch.full((40,), 0.5)
     one, other = (
-        RealisticCTR().simulate(theta, mu, 0.05, seeded(), line=x, b_los_sigma=1e-3)["b_los"]
+        RealisticCTR(geometries=False).simulate(
+            theta, mu, 0.05, seeded(), line=x, b_los_sigma=1e-3
+        )["b_los"]
         for x in ("ly-alpha", "mg-ii-k")
     )
     assert one.std(1) / other.std(1) == approx([53.42 / 22.17] * 8, rel=0.01)

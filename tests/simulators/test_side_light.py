@@ -172,3 +172,10 @@ def test_three_dimensional_suns_have_a_projection_and_the_others_none(monkeypatc
     share = side_light.THREE_DIMENSIONAL * 2.2 / 2.7
     assert (seen[0] > 0).float().mean() == approx(share, abs=share_tolerance(share, 400))
     assert seen[0].max() == 1 and not seen[1].any()
+
+
+def test_light_from_the_horizon_lowers_the_anisotropy_about_the_vertical_and_the_normal():
+    every = torch.arange(200)
+    light = side_light.SideLight.draw(torch.full((200,), 3.0), every >= 0, Draws(seeded(), every))
+    assert all(x.max() <= 0 and x.mean() < -0.05 for x in (light.vertical, light.normal))
+    assert light.facing.min() >= 0

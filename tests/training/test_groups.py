@@ -57,7 +57,8 @@ class InTwoStages(Telltale):
 def network_for(simulator):
     settings = {"kind": "joint", "width": 8, "summary": 10, "components": 2, "most_slits": 16}
     settings |= MixtureNPE.settings_for(simulator, DOMAIN)
-    return build_network(settings | {"mirror": False}, prior_box(simulator))
+    settings["mirror"] = traits_of(simulator).symmetric_in_u
+    return build_network(settings, prior_box(simulator))
 
 
 def step_of(simulator, number=0):
@@ -265,9 +266,9 @@ def test_the_released_weights_start_a_network_with_channels_unchanged(cli):
     settings = (f"start_from={released}", "steps=1", "batch_pixels=256", "learning_rate=1e-12")
     assert cli("train", *SMALL, *settings, "out=s.safetensors").status == 0
     slit, theta = ctr_sbi.read_slit(SLITS / "correlated.csv")[:40], [5, 0.5, 1, 1]
-    old, new = (
-        ctr_sbi.load(each).infer(slit).log_prob(theta) for each in (released, "s.safetensors")
-    )
+    # The released weights know only patchy fields.
+    estimators = (ctr_sbi.load(released), ctr_sbi.load("s.safetensors", geometry="patchy"))
+    old, new = (each.infer(slit).log_prob(theta) for each in estimators)
     assert new == approx(old, abs=1e-3)
     assert "another kind or size" in cli("train", *SMALL, "start_from=clasp").err
 
