@@ -274,9 +274,10 @@ def test_beyond_its_limit_it_takes_an_even_selection_in_any_order(real):
     assert one.field_evidence == approx(other.field_evidence, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["clasp", "clasp-nle", "real-slit"])
+@pytest.mark.parametrize(
+    "name", ["clasp", "clasp-nle", pytest.param("clasp-psf", marks=pytest.mark.slow), "real-slit"]
+)
 def test_each_shipped_network_is_calibrated_on_todays_simulator(name):
-    """That of clasp-psf is in test_correlated.py."""
     estimator, generator, held, count = ctr_sbi.load(name), seeded(11), [], 300
     estimator.domain = replace(estimator.domain, pixels=(32, 100))
     for truth, slits in estimator.observations(count, generator):
