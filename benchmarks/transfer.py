@@ -111,16 +111,18 @@ def _calm(slope: float, columns: int) -> ctr_sbi.Snapshot:
     return suns.random_sun(0, 0, suns.Weather(slope, 0, 0), columns)
 
 
+def _columns_alone(sun: ctr_sbi.Snapshot) -> ctr_sbi.Snapshot:
+    some = {name: x[..., ::4, ::4] for name, x in arrays_of(sun).items()}
+    return replace(sun, spacing=known.ALONE, **some)
+
+
 def muram(run: Run) -> Iterator[list]:
     """With the --folder of `transfer_speed`, it takes that table's maps."""
-    sun = _calm(0.3, 8) if run.short else open_snapshots(_muram())[0].read(LINE)
-    some = {name: x[..., ::4, ::4] for name, x in arrays_of(sun).items()}
+    sun = _columns_alone(_calm(0.3, 16)) if run.short else open_snapshots(_muram())[0].read(LINE)
+    views: dict = _MURAM | {"field_scale": 0, "line": LINE, "overwrite": True}
     made = [
-        ctr_sbi.synthesize(x, line=LINE, out=run.folder / name, overwrite=True, **views).maps
-        for x, name, views in (
-            (sun, "muram", _MURAM | {"field_scale": 0}),
-            (replace(sun, spacing=known.ALONE, **some), "alone", _MURAM | {"field_scale": 0}),
-        )
+        ctr_sbi.synthesize(x, out=run.folder / name, **views).maps
+        for x, name in ((sun, "muram"), (_columns_alone(sun), "alone"))
     ]
     for mu, others in _SECOND_CODE.items():
         own = (_mean_q([x for x in files if f"_mu{mu}_" in x.name]) for files in made)
@@ -129,7 +131,7 @@ def muram(run: Run) -> Iterator[list]:
 
 def corrugation(run: Run) -> Iterator[list]:
     """The CTR gets the true normals of the surface, and the curve of the same box when flat."""
-    columns, mu = run.count(24, 8), np.r_[0.02, np.linspace(0.05, 0.95, 10)]
+    columns, mu = run.count(24, 16), np.r_[0.02, np.linspace(0.05, 0.95, 10)]
     flat = _calm(0, columns)
     one = replace(flat, **{name: x[..., :1, :1] for name, x in arrays_of(flat).items()})
     options: dict = {"line": LINE, "field_scale": 0, "overwrite": True}
@@ -164,7 +166,7 @@ def _normals(sun: ctr_sbi.Snapshot) -> tuple[torch.Tensor, torch.Tensor]:
 
 def speed(run: Run) -> Iterator[list]:
     """Run it on an idle machine."""
-    box = _box(suns.random_sun(0, 0, columns=run.count(64, 8)))
+    box = _box(suns.random_sun(0, 0, columns=run.count(64, 16)))
     one, two = (Scattering(box, (2, 4), ThreadPoolExecutor(threads)) for threads in (1, 2))
     source, few = one.first_guess(), Scattering(box, (2, 4), known.POOL)
     few.rays = few.rays[-2:]
