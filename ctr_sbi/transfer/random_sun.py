@@ -39,6 +39,8 @@ _PROFILE = np.array(
 _CORE, _CALM = 2500.0, 400.0
 # The waves of a random pattern, and the most that fit along a side of the box.
 _WAVES, _FINEST = 48, 4
+# The loops at the bottom, over the rest of the field in the core.
+_STRONGEST_FEET = 150
 
 
 class Weather(NamedTuple):
@@ -127,5 +129,7 @@ def _field(random: np.random.Generator, loops: _Waves, twists: _Waves) -> np.nda
         return field / np.linalg.norm(field[:, core], axis=0).mean()
 
     shares = random.dirichlet([0.7] * 3)
+    # Where a Sun has only short loops, their share shrinks, or their feet would be too strong.
+    shares[1] = min(shares[1], _STRONGEST_FEET * (1 - shares[1]) / np.abs(unit(potential)).max())
     parts = zip(shares, (uniform, potential, twisted), strict=True)
     return MEAN_FIELD * unit(np.sum([share * unit(part) for share, part in parts], 0))

@@ -211,3 +211,7 @@ def test_each_fault_of_a_box_gets_its_caution():
     assert box_checks.coarseness(box(subdivided(flat_sun(), 3))) < box_checks.COARSE_FOR_LYMAN
     with pytest.raises(InputError, match="needs the populations of n = 1 and n = 2"):
         box_of(sun, "ly-alpha", ATOM)
+
+
+def test_a_small_random_sun_has_no_loops_whose_feet_no_sun_has():
+    assert all(np.abs(random_sun.random_sun(0, n, columns=8).field).max() < 6e3 for n in range(20))
