@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from ctr_sbi.observing.slit import psf_width
-from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.simulators import Line, Traits
 from ctr_sbi.simulators.arguments import add_noise, flat_prior
 from ctr_sbi.simulators.physics.line import as_line
@@ -71,8 +70,8 @@ class MapCuts:
         self.files, self.mu, self.views = listed.files, GridAxis(listed.mu), listed.views
         self.nodes = len(self.files) // self.views
         self.axes = [GridAxis(values) for values in listed.parameters.values()]
-        self.box = Box({name: (v[0], v[-1]) for name, v in listed.parameters.items()})
-        self.parameter_names, self.prior = self.box.names, flat_prior(*self.box.ranges.values())
+        self.ranges = {name: (v[0], v[-1]) for name, v in listed.parameters.items()}
+        self.parameter_names, self.prior = tuple(self.ranges), flat_prior(*self.ranges.values())
         self.psf_fwhm, self.line = psf_width(psf_fwhm), as_line(line)
         self.half_width = positive("half_width", half_width, "Angstrom")
         self.quadrants: Sequence[int] = QUADRANTS[:-1]

@@ -79,7 +79,7 @@ def synthesize(
     `compress`, which are each a number or several. An interrupted call continues when repeated.
 
     Args:
-        snapshots: Files of RH 1.5D, Bifrost or PORTA, or `Snapshot`s.
+        snapshots: Files of RH 1.5D, Bifrost or PORTA; or each a `Snapshot`.
         out: The folder for the maps, `maps.csv` and `maps.png`.
         line: A name or a `Line`. A PORTA file knows its own.
         random: So many random Suns, which need no file.

@@ -28,7 +28,7 @@ from ctr_sbi.observing.domain import Domain
 from ctr_sbi.observing.slit import Slit, join
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.densities.surface import Surface
-from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
+from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS, Box
 from ctr_sbi.posterior.parameters.prior import PriorChoice, choose_prior
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.simulators.physics.line import LINES
@@ -83,7 +83,8 @@ class ModelGrid(Estimator):
         self._manifest, self._quadrants = Path(manifest).expanduser().absolute(), QUADRANTS
         self._use(MapCuts(self._manifest, 0 if psf_fwhm is None else psf_fwhm, None, half_width))
         self._half_width = self._maps.half_width
-        self.prior = choose_prior(prior, self._maps.box, self._maps.box)
+        box = Box(self._maps.ranges)
+        self.prior = choose_prior(prior, box, box)
         self.prior.name = "model grid" if prior is None else "prior"
 
     def _use(self, maps: MapCuts) -> None:
