@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -24,27 +24,15 @@ from ctr_sbi.simulators.physics.optics import SOLAR_RADIUS
 from ctr_sbi.stokes_maps.blurring import seen_map
 from ctr_sbi.stokes_maps.interpolation import GridAxis
 from ctr_sbi.stokes_maps.manifest import read_manifest
+from ctr_sbi.stokes_maps.stack import MapStack
 from ctr_sbi.support.errors import InputError, positive
 from ctr_sbi.support.progress import progress
 
 QUADRANTS = (0, 1, 2, 3)
 # More stretches would follow theta more closely, but cut through more structures.
 _STRETCHES = 6
-# A cut that leaves its quadrant comes back this share of a side further on, and so does not
-# retrace itself.
-_SHIFT = 0.382
 # In arcsec, between pixels that are known to share nothing.
 FAR_APART = 977.0
-
-
-class Points(NamedTuple):
-    """All maps in one array (P, 2). Each map's start, shape and scales; each node's samples."""
-
-    ratios: Tensor
-    starts: Tensor
-    shapes: Tensor
-    scales: Tensor
-    samples: np.ndarray
 
 
 class MapCuts:
@@ -88,32 +76,23 @@ class MapCuts:
 
     def within(self, quadrants: Sequence[int]) -> Self:
         part = copy.copy(self)
-        part.points, part.quadrants = self.points, quadrants
+        part.stack, part.quadrants = self.stack, quadrants
         return part
 
     @functools.cached_property
-    def points(self) -> Points:
+    def stack(self) -> MapStack:
         files = progress(self.files, "Reading the maps", len(self.files))
-        maps = [seen_map(file, self.psf_fwhm, self.line, self.half_width) for file in files]
-        shapes = torch.tensor([each.ratios.shape[:2] for each in maps])
-        return Points(
-            torch.from_numpy(np.concatenate([each.ratios.reshape(-1, 2) for each in maps])),
-            shapes.prod(1).cumsum(0) - shapes.prod(1),
-            shapes,
-            torch.from_numpy(np.stack([each.scales for each in maps])),
-            np.array([each.samples for each in maps]).reshape(self.nodes, -1).sum(1),
-        )
+        return MapStack.of(seen_map(x, self.psf_fwhm, self.line, self.half_width) for x in files)
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The independent values at each node of the grid."""
+        return self.stack.samples.numpy().reshape(self.nodes, -1).sum(1)
 
     def quadrant(self, node: int, quadrant: int) -> Tensor:
         """(points, 2): q and u in one quadrant of each view at one node of the grid."""
         numbers = range(node * self.views, (node + 1) * self.views)
-        return torch.cat([self._quadrant_of_map(number, quadrant) for number in numbers])
-
-    def _quadrant_of_map(self, number: int, quadrant: int) -> Tensor:
-        (rows, columns), start = self.points.shapes[number].tolist(), self.points.starts[number]
-        whole = self.points.ratios[start : start + rows * columns].view(rows, columns, 2)
-        half = whole.tensor_split([rows // 2])[quadrant // 2]
-        return half.tensor_split([columns // 2], 1)[quadrant % 2].reshape(-1, 2)
+        return torch.cat([self.stack.quadrant(number, quadrant) for number in numbers])
 
     def simulate(
         self,
@@ -148,18 +127,7 @@ class MapCuts:
             position = pixel_scale * torch.arange(mu.shape[1])
         position = least_positions(mu[0]) if position is None else position.double()
         number = self._map_numbers(theta, mu, position.argsort().argsort(), generator)
-        points = self.points
-        # Each pixel as a share of its quadrant's sides, along a straight line from a random start.
-        draws = torch.rand(4, len(theta), 1, generator=generator, dtype=torch.float64)
-        angle, halves = 2 * math.pi * draws[2], points.shapes[number] // 2
-        steps = torch.stack([angle.sin(), angle.cos()], -1) * (position - position.min())[:, None]
-        # Without a scale, a map's points are taken as independent.
-        place = draws[:2].movedim(0, -1) + steps / (points.scales.nan_to_num(1e-3)[number] * halves)
-        place = (place + _SHIFT * place.floor().flip(-1)) % 1
-        quadrant = torch.tensor(self.quadrants)[(draws[3] * len(self.quadrants)).long()]
-        corner = torch.stack([quadrant // 2, quadrant % 2], -1) * halves
-        row, column = (corner + (place * halves).long().minimum(halves - 1)).unbind(-1)
-        signal = points.ratios[points.starts[number] + row * points.shapes[number, 1] + column]
+        signal = self.stack.cut_within(self.quadrants, number, position - position.min(), generator)
         return add_noise(signal.float().movedim(-1, 0).contiguous(), sigma, generator, theta)
 
     def _map_numbers(

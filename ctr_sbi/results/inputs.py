@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ctr_sbi.stokes_maps.blurring import digest_of
 from ctr_sbi.stokes_maps.manifest import read_manifest
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import CAUTION, Finding
@@ -21,7 +22,7 @@ def described(name: str, folder: Path) -> dict[str, Any]:
     except ValueError:
         # On another drive.
         relative = str(path.resolve())
-    return {"name": name, "path": relative, "sha256": _digest(path)}
+    return {"name": name, "path": relative, "sha256": digest_of(path)}
 
 
 def described_grid(name: str, folder: Path) -> dict[str, Any]:
@@ -43,7 +44,7 @@ def found_again(
     alike = [*(x for x in named if x.name == own.name), *places, own]
     present = [path for path in alike if path.is_file()]
     candidates = (path for path in [*named, *present] if path.is_file())
-    same = next((path for path in candidates if _digest(path) == entry["sha256"]), None)
+    same = next((path for path in candidates if digest_of(path) == entry["sha256"]), None)
     if not entry["sha256"] or not (same or present):
         raise InputError(
             f"The input {entry['name']} is not at {alike[0]}. Put it back there, or name it or its "
@@ -65,10 +66,5 @@ def found_again(
 
 
 def _digest_of_maps(manifest: Path) -> str:
-    digests = (_digest(path) for path in read_manifest(manifest).files if path.is_file())
+    digests = (digest_of(path) for path in read_manifest(manifest).files if path.is_file())
     return hashlib.sha256("".join(digests).encode()).hexdigest()
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -1,12 +1,14 @@
 """A synthetic map as codes write it: line-centre I, Q and U, and the size of its pixels."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ctr_sbi.readers.columns.channels import gauss_in
 from ctr_sbi.readers.columns.geometry import in_arcsec
 from ctr_sbi.readers.columns.observer import Observer
 from ctr_sbi.readers.spectra.axes import stokes_places
@@ -20,13 +22,18 @@ from ctr_sbi.readers.spectra.world import World
 from ctr_sbi.readers.tables.binary import parsing
 from ctr_sbi.readers.tables.raw_table import Column
 from ctr_sbi.simulators import Line
-from ctr_sbi.simulators.physics.line import as_line
+from ctr_sbi.simulators.physics.line import LINES, as_line
 from ctr_sbi.stokes_maps.stokes_map import PLANES, StokesMap
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import has_code
 
 
-def read_map(path: Path, line: Line | None = None, half_width: float | None = None) -> StokesMap:
+def read_map(
+    path: Path,
+    line: Line | None = None,
+    half_width: float | None = None,
+    wanted: Sequence[str] = PLANES,
+) -> StokesMap:
     """Only a cube of spectra needs the `line`, and the `half_width` of its core."""
     arrays, keywords = open_source(path)
     roles = [str(role_of_array(array, arrays))[:4] for array in arrays]
@@ -60,10 +67,20 @@ def read_map(path: Path, line: Line | None = None, half_width: float | None = No
         stokes = whole[order].reshape(3, *(image.shape[axis] for axis in plane))
     if not np.isfinite(stokes).all() or stokes[0].min() <= 0:
         raise InputError("I must be positive and all values finite. Are the planes I, Q and U?")
-    named = (x for x in arrays if x.name.lower() in PLANES and x.shape == stokes.shape[1:])
-    planes = {x.name.lower(): x.values().reshape(x.shape) for x in named}
-    periodic = image.header.get("PERIODIC") is True
-    return StokesMap(stokes, _steps_on_the_sky(image, plane, keywords), periodic, planes)
+    planes = {x.name.lower(): _plane(x, stokes) for x in arrays if x.name.lower() in wanted}
+    steps, periodic = _steps_on_the_sky(image, plane, keywords), image.header.get("PERIODIC")
+    return StokesMap(stokes, steps, periodic is True, planes, image.header)
+
+
+def _plane(array: NamedArray, stokes: np.ndarray) -> np.ndarray:
+    """In gauss."""
+    name, stated = array.name.upper(), str(array.header.get("BUNIT") or "G")
+    if array.shape != stokes.shape[1:]:
+        raise InputError(f"Its {name} has the shape {array.shape}, and its I {stokes.shape[1:]}.")
+    values = array.values().reshape(array.shape) * gauss_in(stated, name)
+    if not np.isfinite(values).all() or (name == "FIELD" and values.min() < 0):
+        raise InputError(f"Its {name} must be finite everywhere, and a strength not negative.")
+    return values
 
 
 def _axes_of(array: NamedArray) -> list[int]:
@@ -120,3 +137,17 @@ def _steps_on_the_sky(
         for row, unit in zip(index, units, strict=True)
     ]
     return np.array(steps) if np.any(steps, 0).all() else None
+
+
+def read_with_truth(path: Path, line: Line) -> StokesMap:
+    sun = read_map(path, line)
+    if (stated := str(sun.header.get("LINE")).lower()) in LINES.keys() - {line.name}:
+        raise InputError(
+            f"It is a map in {stated}, not in {line.name}. Give --line {stated} (line={stated})."
+        )
+    if "field" not in sun.planes:
+        raise InputError(
+            "It has no true field. Add the strength where the core forms as the extension FIELD, "
+            "in gauss, or make the maps with `ctr-sbi synthesize`."
+        )
+    return sun

@@ -1,107 +1,152 @@
-"""The manifest of a grid: a CSV file with the columns file, mu and one for each parameter.
+"""A manifest: a CSV file with the columns file, mu and one for each parameter of the maps.
 
 With the columns azimuth and snapshot, a node of the grid may have several views.
 """
 
+import contextlib
 import csv
 import itertools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 
 _OF_VIEW = ("azimuth", "snapshot")
+_LAYOUT = "A manifest is a CSV with the header file,mu,<parameters> and a row a map."
+
+
+class ListedMap(NamedTuple):
+    """One row. `view` holds those of the azimuth and the snapshot that the manifest has."""
+
+    file: Path
+    mu: float
+    parameters: dict[str, float]
+    view: dict[str, float | str]
+
+    @property
+    def snapshot(self) -> str:
+        return str(self.view.get("snapshot", ""))
+
+    @property
+    def place(self) -> dict[str, float | str]:
+        return {"mu": self.mu, **self.parameters, **self.view}
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """Sorted nodes of mu and of each parameter, and the files: the `views` of one node run
-    fastest, and then the last parameter."""
+    """Sorted nodes of mu and of each parameter, and the files: the views of one node run
+    fastest, and then the last parameter. `snapshots` names that of each view."""
 
     mu: list[float]
     parameters: dict[str, list[float]]
     files: list[Path]
-    views: int = 1
+    snapshots: list[str]
+
+    @property
+    def views(self) -> int:
+        return len(self.snapshots)
+
+
+def read_listed(path: Path) -> list[ListedMap]:
+    """Any maps. They need not form a grid."""
+    with _naming(path):
+        header, *rows = _cells(path)
+        return _listed(header, rows, [x for x in _OF_VIEW if x in map(str.lower, header)], path)
 
 
 def read_manifest(path: Path) -> Manifest:
+    """A whole grid. An azimuth or a snapshot without the other is one of its parameters."""
+    with _naming(path):
+        header, *rows = _cells(path)
+        of_view = _OF_VIEW if set(_OF_VIEW) <= set(map(str.lower, header)) else ()
+        if len(header) <= 2 + len(of_view):
+            raise InputError(_LAYOUT)
+        return _as_grid(_listed(header, rows, of_view, path))
+
+
+def is_manifest(path: Path) -> bool:
+    with contextlib.suppress(InputError), _naming(path):
+        return "file" in map(str.lower, _cells(path)[0])
+    return False
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        lines = decode(path.read_bytes()).splitlines()
-        lines = [line for line in lines if line.strip(" ,;\t") and line[0] != "#"]
-        separator = max(",;\t", key="".join(lines[:1]).count)
-        rows = csv.reader((line.rstrip(" " + separator) for line in lines), delimiter=separator)
-        return _parse(_in_order([[cell.strip() for cell in row] for row in rows]), path.parent)
+        yield
     except OSError as error:
         raise InputError(f"Cannot read the manifest {path}: {error.strerror}.") from None
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _in_order(rows: list[list[str]]) -> list[list[str]]:
-    """With the columns that are no parameters first."""
-    names = [name.lower() for name in rows[0]] if rows else []
-    leading = ["file", "mu", *(_OF_VIEW if set(_OF_VIEW) <= set(names) else ())]
-    first = [names.index(name) for name in leading if name in names]
-    order = [*first, *(n for n in range(len(names)) if n not in first)]
-    return [[row[n] for n in order] if len(row) == len(names) else row for row in rows]
+def _cells(path: Path) -> list[list[str]]:
+    lines = decode(path.read_bytes()).splitlines()
+    lines = [line for line in lines if line.strip(" ,;\t") and line[0] != "#"]
+    if not lines:
+        raise InputError(_LAYOUT)
+    separator = max(",;\t", key=lines[0].count)
+    rows = csv.reader((line.rstrip(" " + separator) for line in lines), delimiter=separator)
+    return [[cell.strip() for cell in row] for row in rows]
 
 
-def _parse(rows: list[list[str]], folder: Path) -> Manifest:
-    header = rows[0] if rows else []
-    leading = [name.lower() for name in header[:4]]
-    first = 4 if leading[2:] == list(_OF_VIEW) else 2
-    if leading[:2] != ["file", "mu"] or len(header) <= first or len(rows) < 2:
-        raise InputError(
-            "A manifest is a CSV with the header file,mu,<parameters> and a row a map."
-        )
-    names = ["mu", *header[first:]]
+def _listed(
+    header: list[str], rows: list[list[str]], of_view: Sequence[str], path: Path
+) -> list[ListedMap]:
+    names = [x.lower() if x.lower() in ("file", "mu", *of_view) else x for x in header]
+    if not ({"file", "mu"} <= set(names) and rows):
+        raise InputError(_LAYOUT)
     if len(set(names)) < len(names) or not all(names):
         raise InputError("Each parameter needs a name of its own in the header.")
-    files: dict[tuple[tuple[float, ...], tuple], Path] = {}
-    for row in rows[1:]:
-        node, view = _node_and_view(row, first, len(header))
-        if (node, view) in files:
-            raise InputError(
-                f"{_describe(names, node, view)} is listed twice. Keep one map a node."
-            )
-        files[node, view] = folder / row[0]
-        if not files[node, view].is_file():
-            raise InputError(f"The map {row[0]} is missing. Paths are relative to the manifest.")
-    axes = [sorted(set(values)) for values in zip(*(node for node, _ in files), strict=True)]
-    views = sorted({view for _, view in files})
-    every = list(itertools.product(itertools.product(*axes), views))
+    found: dict[tuple, ListedMap] = {}
+    for row in rows:
+        listed = _row(names, row, of_view, path.parent)
+        if found.setdefault(tuple(listed.place.values()), listed) is not listed:
+            raise InputError(f"{_describe(listed.place)} is listed twice. Keep one map a node.")
+        if not listed.file.is_file():
+            name = row[names.index("file")]
+            raise InputError(f"The map {name} is missing. Paths are relative to the manifest.")
+        if not 0 <= listed.mu <= 1:
+            raise InputError("mu must lie in [0, 1].")
+    return list(found.values())
+
+
+def _row(names: list[str], row: list[str], of_view: Sequence[str], folder: Path) -> ListedMap:
+    texts = {"file", "snapshot"} & {"file", *of_view}
+    try:
+        cells = dict(zip(names, row, strict=True))
+        numbers = {name: float(cell) for name, cell in cells.items() if name not in texts}
+    except ValueError:
+        numbers = {"mu": math.nan}
+    if not all(map(math.isfinite, numbers.values())):
+        count = len(names) - len(texts)
+        raise InputError(f"The row {','.join(row)!r} needs a file and {count} finite numbers.")
+    view = {name: numbers.pop(name, cells[name]) for name in of_view}
+    return ListedMap(folder / cells["file"], numbers.pop("mu"), numbers, view)
+
+
+def _as_grid(listed: list[ListedMap]) -> Manifest:
+    files, names = {tuple(x.place.values()): x.file for x in listed}, [*listed[0].place]
+    axes = {name: sorted({x.parameters[name] for x in listed}) for name in listed[0].parameters}
+    mu, views = sorted({x.mu for x in listed}), sorted({(*x.view.values(),) for x in listed})
+    every = [(*node, *x) for node in itertools.product(mu, *axes.values()) for x in views]
     if hole := next((each for each in every if each not in files), None):
         raise InputError(
-            f"The grid has a hole: the map for {_describe(names, *hole)} is missing. "
-            "It needs every combination of the values."
+            f"The grid has a hole: the map for {_describe(dict(zip(names, hole, strict=True)))} is "
+            "missing. It needs every combination of the values."
         )
-    if axes[0][0] < 0 or axes[0][-1] > 1:
-        raise InputError("mu must lie in [0, 1].")
-    parameters = {x: values for x, values in zip(names[1:], axes[1:], strict=True) if values[1:]}
+    parameters = {name: values for name, values in axes.items() if values[1:]}
     # `synthesize` writes all of its columns, whether or not they vary.
-    if (fixed := [x for x in names[1:] if x not in parameters]) and not (views[0] and parameters):
+    if (fixed := [x for x in axes if x not in parameters]) and not (views[0] and parameters):
         cure = "as in --field-scale 0,1,4" if views[0] else "or remove that column"
         raise InputError(f"{fixed[0]} has one value only. Add maps, {cure}.")
-    return Manifest(axes[0], parameters, [files[each] for each in every], len(views))
+    snapshots = [str(view[-1]) if view else "" for view in views]
+    return Manifest(mu, parameters, [files[each] for each in every], snapshots)
 
 
-def _node_and_view(row: list[str], first: int, columns: int) -> tuple[tuple[float, ...], tuple]:
-    """mu and the parameters; and the azimuth and the snapshot, if the manifest has them."""
-    try:
-        numbers = [float(cell) for cell in row[1 : min(first, 3)] + row[first:]]
-    except ValueError:
-        numbers = [math.nan]
-    if len(row) != columns or not all(map(math.isfinite, numbers)):
-        count = columns - first // 2
-        raise InputError(f"The row {','.join(row)!r} needs a file and {count} finite numbers.")
-    view = (numbers.pop(1), row[3]) if first > 2 else ()
-    return tuple(numbers), view
-
-
-def _describe(names: list[str], node: tuple[float, ...], view: tuple) -> str:
-    values = (f"{name} = {value:g}" for name, value in zip(names, node, strict=True))
-    return ", ".join(
-        [*values, *(f"{x} = {value}" for x, value in zip(_OF_VIEW, view, strict=False))]
-    )
+def _describe(place: dict[str, float | str]) -> str:
+    return ", ".join(f"{k} = {x if isinstance(x, str) else f'{x:g}'}" for k, x in place.items())

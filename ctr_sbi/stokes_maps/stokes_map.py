@@ -10,6 +10,8 @@ import numpy as np
 from ctr_sbi.support.atomic import replacing
 
 PLANES = ("b_los", "b_los_outer", "field")
+# A map stands for slits whose mu lies this near to its own.
+MU_MARGIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,14 @@ class StokesMap:
         periodic: The map repeats beyond its edges.
         planes: (y, x) in gauss, for those of PLANES that it has. `field` is the true strength
             where the core forms.
+        header: That of its file.
     """
 
     stokes: np.ndarray
     steps: np.ndarray | None = None
     periodic: bool = False
     planes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    header: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def scales(self) -> np.ndarray | None:

@@ -94,7 +94,7 @@ def test_stokes_values_are_blurred_not_their_ratios(tmp_path):
         CDELT1=360,
         CDELT2=360,
     )
-    ratios = blurring.seen_map(tmp_path / "map.fits", 3.0, LYMAN, None).ratios
+    ratios = blurring.seen_map(tmp_path / "map.fits", 3.0, LYMAN, None).values
     assert ratios[..., 0].astype(float).mean() == pytest.approx(0.9, abs=1e-3)
 
 

@@ -132,7 +132,7 @@ def test_a_periodic_map_is_blurred_on_the_sky_however_it_is_skewed(tmp_path):
         {},
     )
     number = np.linalg.norm(np.linalg.solve(steps.T, [2 * np.pi / 16] * 2))
-    ratios = seen_map(tmp_path / "a.fits", 0.6, ctr_sbi.simulators.Line.named(LINE), None).ratios
+    ratios = seen_map(tmp_path / "a.fits", 0.6, ctr_sbi.simulators.Line.named(LINE), None).values
     assert ratios[..., 0].max() == approx(math.exp(-((number * 0.6 / 2.355) ** 2) / 2), rel=2e-3)
 
 

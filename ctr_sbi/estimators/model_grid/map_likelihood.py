@@ -29,7 +29,7 @@ class Histograms:
 
     def __init__(self, maps: MapCuts, step: float) -> None:
         self.maps, self.step = maps, step
-        low, high = (end.float() / step for end in maps.points.ratios.aminmax(dim=0))
+        low, high = (end.float() / step for end in maps.stack.values.aminmax(dim=0))
         first = low.floor() - MARGIN
         shape = (high.floor() - first + MARGIN + 1).long().tolist()
         if math.prod(shape) * maps.nodes * len(QUADRANTS) > _MOST_NUMBERS:
@@ -43,7 +43,7 @@ class Histograms:
             x, y = (maps.quadrant(number, quadrant).float() / step - first).T[:, None]
             self.counts[number, quadrant] = spline_histogram(x, y, *shape)[0]
         # No map can rule out an event rarer than one of its samples, spread over all that occurs.
-        self._floor = 1 / (math.prod(shape) * step**2 * float(np.median(maps.points.samples)))
+        self._floor = 1 / (math.prod(shape) * step**2 * float(np.median(maps.samples)))
 
     def densities(
         self, quadrants: Sequence[int], node: int, q: Tensor, u: Tensor, sigma: Tensor

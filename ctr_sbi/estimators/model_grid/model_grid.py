@@ -192,7 +192,7 @@ class ModelGrid(Estimator):
 
     def cautions(self, slit: Slit, density: Density) -> list[str]:
         warnings, nodes = [], self._maps.mu.values
-        samples = np.quantile(self._maps.points.samples, 0.1)
+        samples = np.quantile(self._maps.samples, 0.1)
         news = len(slit) / density.details.get("calibration", {}).get("temperature", 1)
         if samples < _SAMPLES_A_PIXEL * news:
             warnings.append(
@@ -227,7 +227,7 @@ class ModelGrid(Estimator):
             return [
                 "The posterior is uncorrected: it is too narrow if neighbouring pixels are alike."
             ]
-        if self._maps.points.scales.isnan().any():
+        if self._maps.stack.steps.isnan().any():
             return [
                 "The maps state no pixel scale, so the slit's pixels were taken as independent."
             ]

@@ -58,7 +58,8 @@ def _lobe(
     if len(pair) < 2:
         return {}
     unit = roles[name].unit or roles.get("b_los", roles[name]).unit
-    values = np.array([_in_gauss(roles[role], unit, rows) for role in pair])
+    columns = [roles[role] for role in pair]
+    values = np.array([_at(x, rows) * gauss_in(x.unit or unit or "G", x.name) for x in columns])
     known = np.isfinite(values[0]) & (values[1] > 0)
     return dict(zip(pair, np.where(known, values, np.nan), strict=True))
 
@@ -81,8 +82,7 @@ def _at(column: Column, rows: np.ndarray) -> np.ndarray:
     return np.where(fill | ~(np.abs(values) < _HUGE), np.nan, values)
 
 
-def _in_gauss(column: Column, otherwise: str | None, rows: np.ndarray) -> np.ndarray:
-    unit = column.unit or otherwise or "G"
+def gauss_in(unit: str, name: str) -> float:
     if plain(unit) not in _TO_GAUSS or unit.strip() == "MT":
-        raise InputError(f"The unit {unit!r} of {column.name!r} is not a field's. Give it in G.")
-    return _at(column, rows) * _TO_GAUSS[plain(unit)]
+        raise InputError(f"The unit {unit!r} of {name!r} is not a field's. Give it in G.")
+    return _TO_GAUSS[plain(unit)]
