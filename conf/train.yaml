@@ -27,7 +27,7 @@ atmosphere: null
 # A table of mu and Q/I in place of the atmosphere's. With B_H in gauss it is a line of your own.
 curve: null
 critical_field: null
-# The grid of maps of +experiment=model_grid.
+# The grid of maps of +experiment=own_maps or model_grid.
 manifest: null
 
 # The slits to train and validate on. sigma is in percent, psf_fwhm and pixel_scale in

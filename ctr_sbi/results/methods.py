@@ -226,7 +226,7 @@ def _outcome(record: Mapping[str, Any]) -> list[str]:
         return [fit, "The software found the result unfit to quote, so no result is stated here."]
     sentences = [
         *headline(record),
-        *_silent_v(record),
+        *_provisos(record),
         *basis_in_words(record),
         *_movements(record),
         *regions_in_words(record),
@@ -246,8 +246,9 @@ def _outcome(record: Mapping[str, Any]) -> list[str]:
     return [*sentences, fit, *caution]
 
 
-def _silent_v(record: Mapping[str, Any]) -> list[str]:
-    return [x["text"] for x in record["findings"] if x["code"] == "limit-rests-on-v"]
+def _provisos(record: Mapping[str, Any]) -> list[str]:
+    codes = ("limit-rests-on-v", "conditional-on-model", "own-maps")
+    return [x["text"] for x in record["findings"] if x["code"] in codes]
 
 
 def _movements(record: Mapping[str, Any]) -> list[str]:

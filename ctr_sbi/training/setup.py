@@ -58,7 +58,7 @@ def set_up(config: Mapping[str, Any]) -> Setup:
     if lost := lost_by_subclass(simulator):
         print(f"Note: {lost}")
     if config["manifest"] is not None and "manifest" not in settings:
-        raise InputError("manifest= is a setting of +experiment=model_grid.")
+        raise InputError("manifest= is a setting of +experiment=own_maps and model_grid.")
     box, domain = prior_box(simulator), Domain(**config["domain"])
     # Only the values of mu that the simulator has.
     domain = replace(domain, mu=tuple(np.clip(domain.mu, *traits_of(simulator).mu).tolist()))

@@ -13,13 +13,15 @@ from ctr_sbi.support.errors import InputError
 
 # Not every simulator has a use for these parts.
 _OPTIONAL = ("regions.", "sign.", "geometries.", "summary.outer_lobes.")
+# These mean nothing for other parameters, so they then start afresh.
+_OF_PARAMETERS = ("output.", "geometries.output.")
 
 
 class Start:
     def __init__(self, checkpoint: str) -> None:
         self.name = checkpoint
         self.weights, metadata = read_checkpoint(find_checkpoint(checkpoint))
-        self.settings = metadata["network"]
+        self.settings, self.parameters = metadata["network"], tuple(metadata["prior"])
 
     def inherited(self, settings: Mapping[str, Any], lines: Sequence[Line]) -> dict[str, Any]:
         """Weights mean something only with the features and the moments that they learnt on."""
@@ -40,6 +42,8 @@ class Start:
         # Buffers follow from the simulator, and stay as they are.
         own, buffers = network.state_dict(), dict(network.named_buffers())
         learnt = {name: values for name, values in self.weights.items() if name not in buffers}
+        if "moments" in self.settings and self.parameters != network.box.names:
+            learnt = {k: x for k, x in learnt.items() if not k.startswith(_OF_PARAMETERS)}
         for name, values in learnt.items():
             if name not in own and name.startswith(_OPTIONAL):
                 continue

@@ -1,12 +1,12 @@
 """What an instrument makes of a Sun: stray light, errors of calibration, and noise."""
 
 import math
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ctr_sbi.simulators.draws import Draws, normal, uniform
-from ctr_sbi.simulators.realistic.sun import Sun
 
 # In percent. CLASP's spurious polarization was 0.014 %.
 _OFFSET_SCATTER = 0.015
@@ -30,8 +30,21 @@ _PATTERNED, _MOST_PATTERN, _PATTERN_PIXELS, _PATTERN_WAVES = 0.4, 0.5, (1.0, 200
 _LIMB_POWER, _MOST_INTENSITY_NOISE = (-0.2, 0.7), 0.04
 
 
+class Light(Protocol):
+    """What `detect` reads of a `Sun`."""
+
+    @property
+    def mu(self) -> Tensor: ...
+    @property
+    def intensity(self) -> Tensor: ...
+    @property
+    def field(self) -> Tensor: ...
+    @property
+    def outer_field(self) -> Tensor | None: ...
+
+
 def detect(
-    sun: Sun,
+    sun: Light,
     stokes: Tensor,
     critical_field: Tensor,
     sigma: Tensor,

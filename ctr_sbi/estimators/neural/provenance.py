@@ -22,6 +22,7 @@ from ctr_sbi.support.user_code import import_class, stored_path
 
 # Simulators of this package, which a checkpoint may name without the user's trust.
 _OURS = ("ctr_sbi.simulators.", "ctr_sbi.maps.", "ctr_sbi.estimators.maps.", "ctr_sbi.injection.")
+_OF_MAPS = ("ctr_sbi.maps.cuts.MapCuts", "ctr_sbi.injection.map_suns.MapSuns")
 # What the defaults of RealisticCTR were when checkpoints of each format were trained.
 _SUNS_OF_FORMAT: dict[Any, dict[str, Any]] = {
     1: {"side_light": False, "field_laws": "narrow"},
@@ -118,7 +119,7 @@ def _is_unchanged(simulator: Simulator, metadata: Mapping[str, Any], fingerprint
 
 
 def has_manifest(settings: Mapping[str, Any]) -> bool:
-    return stored_path(settings["_target_"]) == "ctr_sbi.maps.cuts.MapCuts"
+    return stored_path(settings["_target_"]) in _OF_MAPS
 
 
 def _fingerprint(simulator: Simulator, settings: Mapping[str, Any], curve: Curve | None) -> str:
