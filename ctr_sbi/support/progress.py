@@ -27,7 +27,7 @@ def without_bars() -> Iterator[None]:
         _quiet.reset(token)
 
 
-def progress(items: Iterable[Item], label: str, total: int) -> Iterable[Item]:
+def progress(items: Iterable[Item], label: str, total: int | None) -> Iterable[Item]:
     """On standard error. In a log, not a terminal, it is redrawn seldom."""
     if _quiet.get():
         return items

@@ -3,11 +3,17 @@
 import contextlib
 import multiprocessing
 import os
+import pickle
 import sys
+import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
+
+Outcome = TypeVar("Outcome")
 
 
 def usable_cores() -> int:
@@ -29,6 +35,18 @@ def meanwhile(write_files: Callable[[], object]) -> Iterator[None]:
             child.join()
     if not child or child.exitcode:
         write_files()
+
+
+def on_two_cores(job: Callable[[Any], Outcome], items: Sequence[Any]) -> list[Outcome]:
+    """The job's outcome for each item. It must depend on nothing that the other jobs change."""
+    if len(items) < 2 or not _may_fork():
+        return list(map(job, items))
+    half = len(items) // 2
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "outcomes"
+        with meanwhile(lambda: file.write_bytes(pickle.dumps(list(map(job, items[half:]))))):
+            first = list(map(job, items[:half]))
+        return [*first, *pickle.loads(file.read_bytes())]
 
 
 def end_with_parent() -> None:

@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from ctr_sbi.support import second_core
-from ctr_sbi.support.second_core import meanwhile
+from ctr_sbi.support.second_core import meanwhile, on_two_cores
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="It forks only on Linux.")
 
@@ -28,3 +28,9 @@ def test_the_error_of_a_fork_is_raised_here_and_printed_nowhere(tmp_path, monkey
     with pytest.raises(FileNotFoundError), meanwhile((tmp_path / "no" / "folder").touch):
         pass
     assert not capfd.readouterr().err
+
+
+def test_outcomes_from_two_cores_keep_their_order(monkeypatch):
+    monkeypatch.setattr(second_core, "_may_fork", lambda: True)
+    squares, makers = zip(*on_two_cores(lambda x: (x * x, os.getpid()), range(5)), strict=True)
+    assert squares == (0, 1, 4, 9, 16) and len(set(makers)) == 2
