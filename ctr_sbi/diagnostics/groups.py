@@ -24,7 +24,7 @@ def make_groups(trials: Trials) -> dict[str, np.ndarray]:
     settings = dict(zip(_SETTINGS, trials.setting.T, strict=True)) | trials.circumstances
     for name, values in settings.items():
         if name not in ("line", "slits", "channels"):
-            groups |= _bins(name, values, np.unique(np.quantile(values, [0, 1 / 3, 2 / 3, 1])))
+            groups |= bins(name, values, np.unique(np.quantile(values, [0, 1 / 3, 2 / 3, 1])))
         elif len(kinds := np.unique(values)) > 1:
             labels = values if name != "slits" else _SLIT_COUNTS[np.searchsorted([1, 4, 8], values)]
             groups |= {
@@ -35,11 +35,11 @@ def make_groups(trials: Trials) -> dict[str, np.ndarray]:
     estimates = np.median(trials.draws, 1)
     for axis, name in enumerate(trials.box.names[:_REGION_PARAMETERS]):
         edges = trials.box.from_unit(thirds)[:, axis].numpy()
-        groups |= _bins(f"estimated {name}", estimates[:, axis], edges)
+        groups |= bins(f"estimated {name}", estimates[:, axis], edges)
     return {name: mask for name, mask in groups.items() if name == ALL or mask.sum() >= _FEWEST}
 
 
-def _bins(name: str, values: np.ndarray, edges: np.ndarray) -> dict[str, np.ndarray]:
+def bins(name: str, values: np.ndarray, edges: np.ndarray) -> dict[str, np.ndarray]:
     index, form = np.searchsorted(edges[1:-1], values), ".4g" if name == "pixels" else ".2g"
     return {
         f"{name} {low:{form}} to {high:{form}}": index == number

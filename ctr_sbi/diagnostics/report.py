@@ -29,7 +29,7 @@ _COMPARED = (2000, 200)
 
 @dataclass(frozen=True)
 class Report(Shown):
-    """The outcome of `diagnose`. `record` is the content of report.json."""
+    """The outcome of `diagnose` or `validate`. `record` is the content of report.json."""
 
     passed: bool
     verdict: str
@@ -111,9 +111,7 @@ def diagnose(
     }
     if out is not None:
         html = page.render(record, trials, results, checks.risk_per_test(trials, len(groups)))
-        _keep_earlier(Path(out))
-        write_text(Path(out) / "report.json", json.dumps(record, indent=1, allow_nan=False) + "\n")
-        write_text(Path(out) / "report.html", html)
+        write_report(Path(out), record, html)
     return Report(passed, verdict, record)
 
 
@@ -165,8 +163,11 @@ def _advice(estimator: Estimator) -> str:
     }.get(estimator.method, "Check the method against its simulator") + "."
 
 
-def _keep_earlier(folder: Path) -> None:
+def write_report(folder: Path, record: dict[str, Any], html: str) -> None:
+    """An earlier one is kept under a number."""
     earlier = [path for kind in ("json", "html") if (path := folder / f"report.{kind}").exists()]
     number = next(n for n in itertools.count(1) if not any(folder.glob(f"report-{n}.*")))
     for path in earlier:
         path.rename(path.with_stem(f"report-{number}"))
+    write_text(folder / "report.json", json.dumps(record, indent=1, allow_nan=False) + "\n")
+    write_text(folder / "report.html", html)

@@ -1,7 +1,6 @@
 """One result as a self-contained HTML page."""
 
 from collections.abc import Mapping, Sequence
-from importlib import resources
 from typing import Any
 
 import jinja2
@@ -21,9 +20,13 @@ _MOST_LISTED = 40
 
 def filled(package: str, template: str, values: Mapping[str, Any]) -> str:
     """Everything is escaped, so that text from files and names stays text."""
-    text = (resources.files(package) / template).read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    return environment.from_string(text).render(values) + "\n"
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(package, "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template(template).render(values) + "\n"
 
 
 def result_page(
