@@ -2,6 +2,7 @@ from . import simulators as simulators
 from .analysis.analyse import analyse as analyse
 from .diagnostics import diagnose as diagnose
 from .diagnostics.planning import plan as plan
+from .diagnostics.validation.validate import validate as validate
 from .estimators.choice import infer as infer
 from .estimators.exact.exact_likelihood import ExactLikelihood as ExactLikelihood
 from .estimators.exact.pixel_density import mean_curve as mean_curve

@@ -20,6 +20,7 @@ from ctr_sbi.cli import (
     simulate,
     synthesize,
     train,
+    validate,
 )
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.version import __version__
@@ -48,9 +49,9 @@ class _Commands(click.Group):
 def commands() -> None:
     """Infer the corrugation and field of the solar transition region from polarized slits.
 
-    Exit status: 0 for success, 1 if `diagnose` fails an estimator or `synthesize` does not
-    converge, 2 for bad input, 130 after Ctrl-C. `train` exits with 0 once it has written a
-    checkpoint, whatever its report says.
+    Exit status: 0 for success, 1 if `diagnose` or `validate` fails an estimator or `synthesize`
+    does not converge, 2 for bad input, 130 after Ctrl-C. `train` exits with 0 once it has written
+    a checkpoint, whatever its report says.
     """
 
 
@@ -62,6 +63,7 @@ commands.add_command(train.train)
 commands.add_command(diagnose.diagnose)
 commands.add_command(plan.plan)
 commands.add_command(synthesize.synthesize)
+commands.add_command(validate.validate)
 commands.add_command(curve.curve)
 commands.add_command(paper.paper)
 

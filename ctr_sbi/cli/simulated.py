@@ -8,7 +8,7 @@ import torch
 
 from ctr_sbi.analysis.request import line_of
 from ctr_sbi.injection.mock_slits import noises_of, positions_and_mu, realistic_signals, settings_of
-from ctr_sbi.injection.scenes import Scene, scene_of
+from ctr_sbi.injection.scenes import TRUTH_ENDING, Scene, scene_of
 from ctr_sbi.injection.solarnet_cube import write_cube
 from ctr_sbi.observing.slit import from_columns
 from ctr_sbi.results.slit_table import slit_endings, write_slit
@@ -24,7 +24,7 @@ def write_scene(out: Path, options: Mapping[str, Any], *, overwrite: bool) -> li
         raise InputError("A network, a raster or a series needs a file such as --out slit.csv.")
     scene = scene_of(settings)
     endings = slit_endings(1 if options["spectra"] else len(scene.times), "", out.suffix)
-    *paths, truth = (out.with_name(out.stem + ending) for ending in (*endings, "_truth.txt"))
+    *paths, truth = (out.with_name(out.stem + ending) for ending in (*endings, TRUTH_ENDING))
     if not overwrite and (taken := [path for path in (*paths, truth) if path.exists()]):
         raise InputError(f"{taken[0]} exists. Choose another name, or add --overwrite.")
     if options["spectra"]:

@@ -1,9 +1,11 @@
 """A simulated observation of one Sun: a slit, a raster or a time series, perhaps with a network."""
 
+import contextlib
 import datetime
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,15 @@ from scipy import spatial, special
 
 from ctr_sbi.injection.solarnet_cube import POSITION_ANGLE, START
 from ctr_sbi.simulators.physics.optics import SOLAR_RADIUS
+from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.times import as_datetime, iso_time
 
 # In arcsec: the size of a supergranule, and the half-width of the lanes between them.
 _CELL, _LANE = 45.0, 5.0
 _NETWORK_BRIGHTNESS = 0.7
+TRUTH_ENDING = "_truth.txt"
+_TRUTH_HEADER = "slit,pixel,solar_x [arcsec],solar_y [arcsec],time,field [G]"
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,25 @@ class Scene:
 
     def truth(self, field: float) -> str:
         """A table of the true mean field in each pixel."""
-        rows = ["slit,pixel,solar_x [arcsec],solar_y [arcsec],time,field [G]"]
+        rows = [_TRUTH_HEADER]
         for (slit, pixel), place in np.ndenumerate(self.place):
             true = field * self.profile[slit, pixel]
             rows.append(
                 f"{slit},{pixel},{place.real:.3f},{place.imag:.3f},{self.times[slit]},{true:.5g}"
             )
         return "\n".join(rows) + "\n"
+
+
+def read_truth(path: Path) -> np.ndarray:
+    """(S, N) in gauss, from the table that `Scene.truth` wrote."""
+    header, *lines = [x for x in decode(path.read_bytes()).splitlines() if x.strip()] or [""]
+    with contextlib.suppress(ValueError, IndexError):
+        slit, pixel, field = np.loadtxt(lines or ["-"], delimiter=",", usecols=(0, 1, 5), ndmin=2).T
+        shape = (int(slit[-1]) + 1, int(pixel[-1]) + 1)
+        whole = np.array_equal([slit, pixel], np.indices(shape).reshape(2, -1))
+        if header.strip() == _TRUTH_HEADER and whole and (field >= 0).all():
+            return field.reshape(shape)
+    raise InputError(f"{path} is not the table that `ctr-sbi simulate` wrote. Simulate it again.")
 
 
 def scene_of(settings: Mapping[str, Any]) -> Scene:
