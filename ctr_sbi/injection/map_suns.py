@@ -160,7 +160,7 @@ class MapSuns:
         if len(self.snapshots) < _FEWEST_SNAPSHOTS:
             text = (
                 f"The result is conditional on that model: its network learnt from {learnt}, and "
-                "its intervals are too narrow for any other Sun. That needs three snapshots or more."
+                "its intervals are too narrow for any other Sun. That takes three or more."
             )
             findings = [Finding("conditional-on-model", CAUTION, text)]
         else:
