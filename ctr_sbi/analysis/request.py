@@ -95,7 +95,7 @@ class Request:
             raise InputError(f"method must be neural, exact or factorized, not {self.method!r}.")
         estimator = self._on_grid() if self.model_grid else self._of_ctr(line)
         if estimator.method != "neural" and self.device not in (None, "cpu"):
-            raise InputError(f"--device is for networks: {estimator.name} runs on the CPU.")
+            raise InputError(f"--device is for networks: {estimator.label} runs on the CPU.")
         return (
             estimator.resting_on(**vars(self.basis)) if self.geometry or self.signals else estimator
         )
@@ -146,7 +146,7 @@ class Request:
             checkpoint = checkpoint or advice.FOR_OBSERVATIONS
         if isinstance(checkpoint, Estimator):
             if method or not (loaded := checkpoint.with_prior(prior) if prior else checkpoint):
-                raise InputError(f"{checkpoint.name} has its method and its prior already.")
+                raise InputError(f"{checkpoint.label} has its method and its prior already.")
             return loaded
         only_curve_differs = line and self.curve and line.same_transition(usual)
         if not (method or checkpoint or line in (None, usual) or only_curve_differs):

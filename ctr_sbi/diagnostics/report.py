@@ -71,7 +71,7 @@ def diagnose(
         raise InputError(f"diagnose needs an estimator, such as load() gives, not {estimator!r}.")
     if estimator.simulator is None:
         raise InputError(
-            f"Diagnosing {estimator.name} runs the simulator code that the checkpoint names. "
+            f"Diagnosing {estimator.label} runs the simulator code that the checkpoint names. "
             "If you trust it, add --trust-simulator (trust_simulator=True)."
         )
     if out is not None:

@@ -55,14 +55,14 @@ class Prepared(NamedTuple):
 def prepare(estimator: "Estimator", slits: list[Slit], refused: Collection[int] = ()) -> Prepared:
     """The one preparation, for whole slits, regions and cells. `refused` slits are left out."""
     estimator.model_for(slits[0].line)
-    check_channels(estimator.name, estimator.channels, slits)
+    check_channels(estimator.label, estimator.channels, slits)
     numbers = [n for n in range(len(slits)) if n not in refused]
     wanted = [estimator.basis.of(slits[n]) for n in numbers]
-    check_v_alone(estimator.name, wanted, possible=estimator.knows_geometries)
+    check_v_alone(estimator.label, wanted, possible=estimator.knows_geometries)
     done, correlated = estimator.fitted(wanted), estimator.domain.correlated
     if correlated and len(done.slits) > estimator.most_slits:
         raise InputError(
-            f"{estimator.name} takes at most {estimator.most_slits} at once. Do not multiply the "
+            f"{estimator.label} takes at most {estimator.most_slits} at once. Do not multiply the "
             f"posteriors of slits: they share their atmosphere. {advice.USE_REAL_SLIT}"
         )
     if refused:
@@ -153,7 +153,7 @@ def _posterior(
     if lost := _beyond_the_model(prepared):
         left_out["lying beyond the model"] = lost
     remarks = numbered(done.notes, numbers=[1 + n for n in numbers]) if done.notes else []
-    remarks += channel_notes(estimator.name, channels, held, listing=bool(estimator.channels))
+    remarks += channel_notes(estimator.label, channels, held, listing=bool(estimator.channels))
     origin = Origin(
         getattr(estimator, "metadata", {}),
         choice,

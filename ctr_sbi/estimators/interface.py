@@ -76,12 +76,18 @@ class Estimator(Shown):
     channels: Sequence[str] = ()
     basis = Basis()
     doubts: Sequence[str] = ()
+    _file: str | None = None
 
     @single_precision
     def __init__(self, simulator: Simulator, *, prior: PriorChoice = None) -> None:
         self.simulator: Simulator | None = simulator
         box = prior_box(simulator)
         self.prior: Prior = choose_prior(prior, box, box, first_line(simulator))
+
+    @property
+    def label(self) -> str:
+        """What messages call it: the user's own file, if it came from one."""
+        return self._file or self.name
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -170,7 +176,7 @@ class Estimator(Shown):
         vars(other).pop("_in_lines", None)
         if other.basis.needs_geometries and not self.knows_geometries:
             raise InputError(
-                f"{self.name} knows one geometry of the field, and needs Q and U. "
+                f"{self.label} knows one geometry of the field, and needs Q and U. "
                 f"{advice.USE_GEOMETRIES}"
             )
         return other
@@ -188,7 +194,9 @@ class Estimator(Shown):
     def several_slits(self, slits: Sequence[Slit], mcmc: bool) -> Density:
         """`joint_density`, for a method that cannot sample it with MCMC."""
         if mcmc:
-            raise InputError(f"{self.name} has no likelihood for MCMC to sample. Leave out --mcmc.")
+            raise InputError(
+                f"{self.label} has no likelihood for MCMC to sample. Leave out --mcmc."
+            )
         return self.joint_density(slits)
 
     def joint_density(self, slits: Sequence[Slit]) -> Density:
@@ -231,14 +239,14 @@ class Estimator(Shown):
     def model_for(self, line: Line) -> Simulator | None:
         """The simulator behind a posterior in this line. Another line than its own is refused."""
         if not models_line(traits := traits_of(self.simulator), line):
-            refuse_line(self.name, line, traits.lines, correlated=self.domain.correlated)
+            refuse_line(self.label, line, traits.lines, correlated=self.domain.correlated)
         return self.simulator
 
     def shown(self) -> tuple[str, list[list[str]], list[str]]:
         ranges = self.prior.box.ranges | vars(self.domain)
         rows = [[name, f"{ends[0]:g} to {ends[1]:g}"] for name, ends in ranges.items() if ends]
         return (
-            f"{self.name}: its prior and its range of slits",
+            f"{self.label}: its prior and its range of slits",
             rows,
             [*self.prior.warnings, *self.doubts],
         )
@@ -249,7 +257,7 @@ class Estimator(Shown):
         needs_psf = self.domain.correlated and not (
             self.domain.pixels[0] == 1 and are_regions(slit)
         )
-        return list(assumptions(self.name, traits, slit, needs_psf=needs_psf))
+        return list(assumptions(self.label, traits, slit, needs_psf=needs_psf))
 
     def differences(self, slits: Sequence[Slit], numbers: Sequence[int]) -> list[str]:
         """Where the field is not the same everywhere. `numbers` name the slits, from 0."""

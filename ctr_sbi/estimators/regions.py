@@ -50,7 +50,7 @@ class PartsOfSun(Shown):
         self.slits, self._screened, self._estimator = screened.slits, screened, screened.estimator
         if not self._estimator.gives_regions:
             raise InputError(
-                f"{self._estimator.name} gives one field for all pixels. Regions and maps need "
+                f"{self._estimator.label} gives one field for all pixels. Regions and maps need "
                 f"{FOR_OBSERVATIONS}, or a network trained with +experiment=real_slit."
             )
 

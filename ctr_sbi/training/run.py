@@ -96,7 +96,9 @@ def _finish(setup: Setup, config: Mapping[str, Any], folder: Path, out: Path) ->
 
         estimator = NeuralEstimator(network, portable(metadata, out.parent), setup.simulator)
         report = diagnose(estimator, folder, quick=config["report"] == "quick")
-        metadata = {**metadata, "passed": report.passed}
+        held = {name: x["0.9"] for name, x in report.record["coverage"].items()}
+        coverage = {"slits": report.record["slits"], "held_90": held}
+        metadata = {**metadata, "passed": report.passed, "coverage": coverage}
     if out.exists() and not config["overwrite"]:
         print(f"Another run has written {out} meanwhile, so this one keeps its own in its folder.")
         out = folder / out.name

@@ -50,7 +50,7 @@ def render(
 ) -> str:
     with plot_style():
         recovered, mapped = encoded(_recovered(scored, list(record["by_signals"]), line)), None
-        no_map = f"{estimator.name} gives no maps."
+        no_map = f"{estimator.label} gives no maps."
         if estimator.gives_regions:
             try:
                 mapped = encoded(_beside_truth(list(itertools.islice(raster, _STEPS)), estimator))

@@ -108,7 +108,7 @@ def validate(
     traits = traits_of(estimator.simulator)
     if not any(traits.parameter(name).is_field for name in estimator.parameter_names):
         raise InputError(
-            f"{estimator.name} gives no field in gauss to compare. A user's simulator needs "
+            f"{estimator.label} gives no field in gauss to compare. A user's simulator needs "
             "--trust-simulator, and a network from maps needs those maps."
         )
     stated = {"pixels": pixels, "pixel_scale": pixel_scale, "psf_fwhm": psf_fwhm, "sigma": sigma}
@@ -254,7 +254,7 @@ class _Run:
         )
         if failed := [page.FAILURES[x.check] for x in results if not x.passed]:
             return (
-                f"Failed: do not trust {self.estimator.name} on such Suns. It {listed(failed)}. "
+                f"Failed: do not trust {self.estimator.label} on such Suns. It {listed(failed)}. "
                 f"{held} Check the truth and its unit, or train on them: +experiment=own_maps."
             )
         sentences = [f"Passed. {held}"]

@@ -63,7 +63,9 @@ class NeuralEstimator(Estimator):
         simulator: Simulator | None,
         prior: PriorChoice = None,
         doubts: list[str] | None = None,
+        file: str | None = None,
     ) -> None:
+        self._file = file
         self.name, self.metadata, self.simulator = str(metadata["name"]), dict(metadata), simulator
         self._network = network.eval().requires_grad_(False)
         self.domain = Domain(**metadata["domain"])
@@ -75,7 +77,8 @@ class NeuralEstimator(Estimator):
         self.gives_regions, self.knows_geometries = network.gives_regions, network.knows_geometries
 
     def with_prior(self, prior: PriorChoice) -> "NeuralEstimator":
-        other = NeuralEstimator(self._network, self.metadata, self.simulator, prior, [*self.doubts])
+        parts = (self._network, self.metadata, self.simulator)
+        other = NeuralEstimator(*parts, prior, [*self.doubts], self._file)
         other.basis = self.basis
         return other
 
@@ -122,7 +125,7 @@ class NeuralEstimator(Estimator):
         if trained and ANY_LINE not in trained and line.name not in trained:
             known = traits_of(self.simulator).lines
             own = [x for x in known if x.name in trained] or trained
-            refuse_line(self.name, line, own, correlated=self.domain.correlated)
+            refuse_line(self.label, line, own, correlated=self.domain.correlated)
         return super().model_for(line)
 
     def observations(
@@ -182,7 +185,7 @@ class NeuralEstimator(Estimator):
                 Finding(
                     "out-of-range",
                     GRAVE,
-                    f"This slit is outside the range on which {self.name} was validated: "
+                    f"This slit is outside the range on which {self.label} was validated: "
                     f"{'; '.join(excesses)}. {remedy}",
                 )
             )
@@ -191,7 +194,7 @@ class NeuralEstimator(Estimator):
                 Finding(
                     "crowded",
                     CAUTION,
-                    f"{crowded}. The errors of {self.name} add up there, and its intervals may "
+                    f"{crowded}. The errors of {self.label} add up there, and its intervals may "
                     "miss the truth. Use --method exact.",
                 )
             )
@@ -233,6 +236,7 @@ def load(
     """
     path = find_checkpoint(checkpoint)
     weights, metadata = read_checkpoint(path)
+    file = path.stem if str(checkpoint) == path.stem else path.name
     try:
         if "." in metadata["network"]["kind"] and not trust_simulator:
             raise InputError(
@@ -249,11 +253,11 @@ def load(
                 Finding(
                     "not-validated",
                     severity,
-                    f"The checkpoint {metadata['name']} {outcome}, so its posteriors may be wrong. "
+                    f"The checkpoint {file} {outcome}, so its posteriors may be wrong. "
                     "See `ctr-sbi diagnose`.",
                 )
             )
-        estimator = NeuralEstimator(network, metadata, simulator, prior, doubts)
+        estimator = NeuralEstimator(network, metadata, simulator, prior, doubts, file)
         return estimator.resting_on(geometry, signals)
     except InputError:
         raise
