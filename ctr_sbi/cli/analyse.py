@@ -24,7 +24,8 @@ from ctr_sbi.cli.common import (
     "--region",
     multiple=True,
     metavar="NAME=WHERE",
-    help="LOW:HIGH in arcsec along the slit, I>1.2 (times the median), I>80%, rest, or a file.",
+    help="LOW:HIGH in arcsec along the slit, I>1.2 (times the median), I>80%, mu<0.3, rest, or a "
+    "file.",
 )
 @click.option(
     "--cell-width", type=float, metavar="ARCSEC", help="An eighth of the slit by default."

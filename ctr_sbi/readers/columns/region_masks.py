@@ -1,4 +1,4 @@
-"""The regions that a user describes: ranges along the slit, a cut in intensity, or a file."""
+"""The regions that a user describes: ranges along the slit, a cut in intensity or mu, or a file."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,11 @@ from ctr_sbi.support.findings import CAUTION, Finding
 REST = "rest"
 _RANGE = re.compile(rf"({NUMBER})?:({NUMBER})?")
 _CUT = re.compile(rf"(?:i|intensity)([<>])({NUMBER})(%?)")
-_FORMS = "LOW:HIGH in arcsec along the slit, I>1.2 (times the median), I>80% (a percentile), rest"
+_MU = re.compile(rf"(?:(?P<low>{NUMBER})<)?(?:mu|μ|µ)(?P<side>[<>])(?P<end>{NUMBER})")
+_FORMS = (
+    "LOW:HIGH in arcsec along the slit, I>1.2 (times the median), I>80% (a percentile), mu<0.3, "
+    "0.3<mu<0.5, rest"
+)
 
 
 def named_regions(given: str | Sequence[str] | Mapping[str, Any]) -> dict[str, Any]:
@@ -23,6 +27,8 @@ def named_regions(given: str | Sequence[str] | Mapping[str, Any]) -> dict[str, A
     if isinstance(given, Mapping):
         return dict(given)
     texts = [given] if isinstance(given, str) else given
+    if odd := [x for x in texts if re.search("[<>]=", x)]:
+        raise InputError(f"Write the cut in --region {odd[0]} with < or > alone.")
     named = {x.partition("=")[0].strip(): x.split("=", 1)[-1].strip() for x in texts}
     if len(named) < len(texts) or "" in named:
         raise InputError("Give each region a name of its own, as in --region network=I>1.2.")
@@ -34,7 +40,8 @@ def region_file(where: Any) -> str | None:
     if not isinstance(where, str | Path):
         return None
     text = str(where).lower().replace(" ", "")
-    described = text == REST or _CUT.fullmatch(text) or all(map(_RANGE.fullmatch, text.split(",")))
+    is_cut = _CUT.fullmatch(text) or _MU.fullmatch(text)
+    described = text == REST or is_cut or all(map(_RANGE.fullmatch, text.split(",")))
     return None if described else str(where)
 
 
@@ -84,6 +91,8 @@ def _mask(name: str, where: Any, slits: Sequence[Slit], findings: list[str]) -> 
             findings += [Finding("mask", CAUTION, f"The region {name!r}: {x}") for x in doubts]
             return masks
         text = str(where).lower().replace(" ", "")
+        if in_mu := _MU.fullmatch(text):
+            return _mu_cut(slits, **in_mu.groupdict())
         cut = _CUT.fullmatch(text)
         return _cut(cut[1], cut[2], cut[3], slits) if cut else _ranges(text, slits)
     except InputError as error:
@@ -107,6 +116,18 @@ def _ranges(text: str, slits: Sequence[Slit]) -> Masks:
                 f"{whole.max():.4g} arcsec."
             )
         masks = [mask | (x >= low) & (x < high) for mask, x in zip(masks, places, strict=True)]
+    return masks
+
+
+def _mu_cut(slits: Sequence[Slit], low: str | None, side: str, end: str) -> Masks:
+    """As a range, it includes its lower end alone."""
+    first, last = (float(low or 0), float(end)) if side == "<" else (float(end), np.inf)
+    if (low and side == ">") or not 0 <= first < last or float(end) > 1:
+        raise InputError("write a cut as mu<0.3, mu>0.3 or 0.3<mu<0.5, with values from 0 to 1.")
+    each = [slit.mu.numpy() for slit in slits]
+    masks, whole = [(x >= first) & (x < last) for x in each], np.concatenate(each)
+    if not any(map(np.any, masks)):
+        raise InputError(f"it holds no pixel: mu runs from {whole.min():.3g} to {whole.max():.3g}.")
     return masks
 
 
