@@ -16,6 +16,10 @@ from ctr_sbi.cli.common import (
 from ctr_sbi.support.errors import InputError, first_and_more
 
 _POSITIVE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
+_NO_SUCH_V = (
+    "Note: This Lyman-alpha slit has a B_LOS, but no instrument measures V in that line. Infer it "
+    "with --signals hanle to see what a real one gives, or simulate --line mg-ii-k."
+)
 
 
 @click.command()
@@ -85,10 +89,12 @@ def simulate(out: Path, overwrite: bool, **options: Any) -> None:
     """
     from ctr_sbi.analysis.request import line_of
     from ctr_sbi.cli.simulated import write_scene, write_spectra
-    from ctr_sbi.injection.mock_slits import has_scene, simulated_slit
+    from ctr_sbi.injection.mock_slits import has_scene, is_realistic, simulated_slit
     from ctr_sbi.results.slit_table import is_plain_text, slit_csv, write_slit
 
     protect_inputs(out, options["curve"])
+    if is_realistic(options) and line_of(options).name == "ly-alpha" and not options["spectra"]:
+        click.echo(_NO_SUCH_V, err=True)
     try:
         if has_scene(options):
             *paths, truth = write_scene(out, options, overwrite=overwrite)

@@ -40,7 +40,7 @@ def simulated_slit(options: Mapping[str, Any], line: Line) -> Slit:
     (position, mu), sigma = positions_and_mu(settings), settings["sigma"]
     generator, theta = torch.Generator().manual_seed(settings["seed"]), _theta(settings, line)
     instrument = {name: settings[name] for name in ("psf_fwhm", "pixel_scale")}
-    if _is_realistic(options):
+    if is_realistic(options):
         noise = noises_of(settings, line)
         columns = {
             name: x[0] for name, x in realistic_signals(settings, line, mu[None], noise).items()
@@ -62,18 +62,18 @@ def has_scene(options: Mapping[str, Any]) -> bool:
     return any(options[name] is not None for name in _OF_A_SCENE)
 
 
-def _is_realistic(options: Mapping[str, Any]) -> bool:
+def is_realistic(options: Mapping[str, Any]) -> bool:
     return has_scene(options) or any(options[x] for x in ("realistic", "spectra", *_OF_V))
 
 
 def settings_of(options: Mapping[str, Any]) -> dict[str, Any]:
-    if _is_realistic(options) and (
+    if is_realistic(options) and (
         options["texture"] or options["offsets"] or options["length"] == 0
     ):
         raise InputError(
             "A realistic slit draws its own texture and offsets, and needs a --length above 0."
         )
-    defaults = _PRESET if options["preset"] or _is_realistic(options) else _PLAIN
+    defaults = _PRESET if options["preset"] or is_realistic(options) else _PLAIN
     return _ALWAYS | defaults | {name: x for name, x in options.items() if x is not None}
 
 
