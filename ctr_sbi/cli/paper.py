@@ -12,7 +12,7 @@ from ctr_sbi.support.errors import InputError
 @click.option("--out", type=Path, required=True, metavar="DIR")
 @overwrite_option
 def paper(out: Path, overwrite: bool) -> None:
-    """Remake the four computed figures of Stepan et al. (2018)."""
+    """Remake the four computed figures of Stepan et al. (2018, ApJ 865, 48)."""
     from ctr_sbi.results.plots.paper_figures import FIGURES
     from ctr_sbi.results.plots.style import plot_style, save
 

@@ -27,6 +27,7 @@ from ctr_sbi.support.findings import GRAVE, INFO, NOTE, Finding
 MOST_REGIONS, _COARSEST_PIXEL = 16, 10.0
 # Noise alone never bins a slit to fewer pixels than this.
 _ENOUGH_PIXELS = 8
+NOT_SELECTED = "the limit on slits"
 
 
 @dataclass
@@ -99,7 +100,7 @@ def into_range(
         for each in notes:
             each.append(Finding("selection", NOTE, text))
         unused = sum(x.read for x in done.every) - sum(x.read for x in done.parts)
-        done.left_out["the limit on slits"] += unused
+        done.left_out[NOT_SELECTED] += unused
     done.slits, done.left_out = [part.slit for part in done.parts], +done.left_out
     return done
 

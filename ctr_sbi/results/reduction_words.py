@@ -8,9 +8,11 @@ import numpy as np
 
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.posterior import Posterior
-from ctr_sbi.preprocess.binning import are_regions
+from ctr_sbi.preprocess.binning import NOT_SELECTED, are_regions
+from ctr_sbi.results.references import WEAK_FIELD
 from ctr_sbi.support.errors import counted, listed, name_pixels
 from ctr_sbi.support.numbers import number
+from ctr_sbi.support.times import as_datetime
 
 _LINES = {"ly-alpha": "H I Lyman-alpha", "mg-ii-k": "Mg II k", "ca-i-4227": "Ca I 4227 Å"}
 _NOISE = {
@@ -18,6 +20,28 @@ _NOISE = {
     "errors": "The noise comes from the errors in the data files.",
     "scatter": "The noise was estimated from the scatter of the spectra.",
 }
+_DISCARDED = {
+    "failing the check of their slit": "in slits that failed their check",
+    "lying beyond the model": "whose signal lay far beyond the model",
+    "lying off the limb": "that lay off the limb",
+    "no intensity": "without intensity",
+    "not filling a bin": "that did not fill a bin",
+}
+# In English, whatever the user's locale.
+_MONTHS = (
+    "January",
+    "February",
+    "March",
+    "April",
+    "May",
+    "June",
+    "July",
+    "August",
+    "September",
+    "October",
+    "November",
+    "December",
+)
 _FRAMES = {"limb": "parallel to the limb", "parallel": "parallel to the limb", "radial": "radial"}
 
 
@@ -25,9 +49,9 @@ def data_in_words(posterior: Posterior, record: Mapping[str, Any]) -> Iterator[s
     slits, whole = posterior.slits, posterior.slit
     yield (
         "We analysed the line-centre polarization of "
-        f"{_LINES.get(whole.line.name, whole.line.name)} on {instruments_in_words(slits)}, at μ "
-        f"{_span(whole.mu.min().item(), whole.mu.max().item())}."
+        f"{_LINES.get(whole.line.name, whole.line.name)} on {instruments_in_words(slits)}."
     )
+    yield _pointing(slits, record["place"])
     with_v = [
         x.b_los_sigma.numpy()
         for x in slits
@@ -44,14 +68,28 @@ def data_in_words(posterior: Posterior, record: Mapping[str, Any]) -> Iterator[s
         )
     if fitted and len(fitted.every) > len(fitted.slits):
         yield (
-            f"It took {len(fitted.slits)} of {len(fitted.every)} slits or parts of slits, evenly "
-            "spread in μ."
+            f"The mean field rests on {len(fitted.slits)} of the {len(fitted.every)} slits or "
+            "parts of slits, chosen evenly in μ."
         )
     if any(each["code"] == "noise-added" for each in record["findings"]):
-        yield "Noise was added to bring the data into the range that it was trained on."
-    if record["dropped"]:
-        reasons = [f"{count} for {reason}" for reason, count in record["dropped_reasons"].items()]
-        yield f"Of the {sum(map(pixels_read, slits))} pixels we left out {listed(reasons)}."
+        yield "We added noise to bring the data into the range on which the estimator was trained."
+    lost = {why: count for why, count in record["dropped_reasons"].items() if why != NOT_SELECTED}
+    if lost:
+        reasons = [f"{count} {_DISCARDED.get(x, f'because of {x}')}" for x, count in lost.items()]
+        yield f"Of the {sum(map(pixels_read, slits))} pixels, we discarded {listed(reasons)}."
+
+
+def _pointing(slits: Sequence[Slit], place: Mapping[str, Any]) -> str:
+    times, when, where = sorted(as_datetime(x.time) for x in slits if x.time), "", ""
+    if times:
+        first, last = (f"{x.year} {_MONTHS[x.month - 1]} {x.day}" for x in (times[0], times[-1]))
+        start, end = f"{times[0]:%H:%M}", f"{times[-1]:%H:%M}"
+        hours = f"at {start}" if start == end else f"from {start} to {end}"
+        when = f" on {first} {hours} UT" if first == last else f" between {first} and {last}"
+    if place["solar_x"] is not None:
+        x, y = (round(place[name]) for name in ("solar_x", "solar_y"))
+        where = f" around the helioprojective position x = {x} arcsec, y = {y} arcsec,"
+    return f"The data were taken{when}{where} at μ {_span(place['mu_low'], place['mu_high'])}."
 
 
 def pixels_read(slit: Slit) -> int:
@@ -106,20 +144,21 @@ def _reduction(slit: Slit, with_v: bool) -> Iterator[str]:
         )
         yield f"We averaged {counted(reduced.samples, 'spectral sample')}{window}."
     if reduced.followed:
-        yield "That window follows the line from place to place."
+        yield "That window followed the line from place to place."
     if (reduced.bin or 1) > 1:
         yield f"The detector's pixels were joined in bins of {reduced.bin}."
     if reduced.v_samples and with_v:
         yield (
-            f"B_LOS is the weak-field fit to {reduced.v_samples} samples of V within "
-            f"{reduced.v_half_width:.2g} Å of the centre, with an effective Landé factor of "
-            f"{reduced.lande:.3g} and crosstalk from I."
+            f"We obtained the longitudinal field B_LOS from a weak-field fit{WEAK_FIELD} to "
+            f"{reduced.v_samples} samples of V within {reduced.v_half_width:.2g} Å of the centre, "
+            f"with an effective Landé factor of {reduced.lande:.3g}, and allowed for crosstalk "
+            "from I."
         )
         if reduced.v_peaks:
-            yield "That is the median: in each pixel those inner lobes end at its own k2 peaks."
+            yield "That width is typical: in each pixel the inner lobes end at its own k2 peaks."
         if reduced.v_outer_half_width:
             reach = reduced.v_outer_half_width
-            yield f"The outer lobes, from there to {reach:.2g} Å, were fitted apart."
+            yield f"The outer lobes, from there to {reach:.2g} Å, were fitted separately."
     if reduced.noise in _NOISE:
         yield _NOISE[reduced.noise]
     if slit.v_alone:

@@ -17,7 +17,7 @@ from ctr_sbi.analysis.repeating import Repeat
 from ctr_sbi.observing.reduced import Reduced
 from ctr_sbi.readers.columns.region_masks import region_masks
 from ctr_sbi.results.inputs import described_grid, found_again
-from ctr_sbi.results.methods import _in_latex
+from ctr_sbi.results.latex import in_latex
 from helpers import approx, observed, simulate
 from rasters import MOMENT, READING, counts, header, placed, spectra_of
 
@@ -221,7 +221,7 @@ def test_names_survive_in_files_in_latex_and_positions_in_arviz(tmp_path):
     posterior = ctr_sbi.infer([placed(0, 8), placed(1, 8)])
     assert ctr_sbi.save(posterior, tmp_path, "Q + U", picture=False).name == "Q + U.json"
     assert ctr_sbi.to_arviz(posterior).constant_data["position"].values.tolist() == [*range(8)] * 2
-    assert [_in_latex(x) for x in "ί％ΔΑς"] == [r"$\iota$", r"\%", r"$\Delta$", "A", r"$\sigma$"]
+    assert [in_latex(x) for x in "ί％ΔΑς"] == [r"$\iota$", r"\%", r"$\Delta$", "A", r"$\sigma$"]
 
 
 def test_an_upper_end_that_the_data_rule_out_does_not_move_a_log_flat_result():

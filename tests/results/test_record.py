@@ -131,7 +131,7 @@ def test_the_paragraph_states_each_instrument_the_prior_and_the_pixels_as_read(c
         "flat in B from 0 to 2000 G",
     ):
         assert phrase in text and phrase in page
-    assert "Of the 106 pixels we left out 6 for a hairline" in text
+    assert "Of the 106 pixels, we discarded 6 because of a hairline" in text
     assert "from the Hanle effect alone" in text
     assert all("outer lobes were not used" in x for x in (text, page, printed))
     field = re.search(r"The mean field is .*", printed)[0]
