@@ -9,11 +9,12 @@ from typing import Any
 from ctr_sbi.analysis.observation import Observation
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.field_map import FieldMap
-from ctr_sbi.results.methods import bibliography, methods
+from ctr_sbi.results.methods import methods
 from ctr_sbi.results.plots.extraction import extraction_figure
 from ctr_sbi.results.plots.field_map import map_figure
 from ctr_sbi.results.plots.inference import PAGE_WIDTH, print_style, result_figure, save_for_print
 from ctr_sbi.results.plots.style import encoded, plot_style, save
+from ctr_sbi.results.references import bibliography
 from ctr_sbi.results.result_page import result_page
 from ctr_sbi.results.slit_table import slit_endings, write_slit
 from ctr_sbi.results.view import View, view_of
@@ -82,7 +83,7 @@ class PaperFiles:
             "methods": text,
             "files": [picture.stem + ending for ending in (*listed, ".json")],
         }
-        write_text(path[".html"], result_page(self.posterior, self.record, inputs, **parts))
+        write_text(path[".html"], result_page(self.posterior, view, self.record, inputs, **parts))
 
     def _draw_map(self, path: Mapping[str, Path]) -> str | None:
         if self.field_map is None:

@@ -10,7 +10,9 @@ from ctr_sbi.posterior.predictive_check import ALARM
 from ctr_sbi.results import wording
 from ctr_sbi.results.basis_words import basis_for_page
 from ctr_sbi.results.methods import limits, prior_in_words
+from ctr_sbi.results.plots.raster_panels import is_raster
 from ctr_sbi.results.reduction_words import instruments_in_words
+from ctr_sbi.results.view import View, mean_level
 from ctr_sbi.support.findings import CAUTION, DO_NOT_QUOTE, GRAVE, INFO
 from ctr_sbi.support.version import __version__, code_digest
 
@@ -30,7 +32,7 @@ def filled(package: str, template: str, values: Mapping[str, Any]) -> str:
 
 
 def result_page(
-    posterior: Posterior, record: Mapping[str, Any], inputs: Sequence[str], **parts: Any
+    posterior: Posterior, view: View, record: Mapping[str, Any], inputs: Sequence[str], **parts: Any
 ) -> str:
     """`parts` are the template's title, truth, pictures, methods and files."""
     rows, findings = record["parameters"], record["findings"]
@@ -59,20 +61,25 @@ def result_page(
             for x in record["sensitivities"]
         ],
         "checks": [
-            (wording.check_in_words(name), p, _outcome(p, worries.get(name.replace("_", "-"))))
+            _check(name, p, worries.get(name.replace("_", "-")), view)
             for name, p in record["fit"]["checks"].items()
         ],
         "assumptions": [*_some(record["notes"]), prior_in_words(record), *limits(posterior)],
+        "raster": is_raster(view.slits),
         "inputs": _some(inputs),
         "version": f"{__version__} ({code_digest()})",
     }
     return filled("ctr_sbi.results", "page.html", values | parts)
 
 
-def _outcome(p_value: float, severity: str | None) -> str:
-    if p_value < ALARM:
-        return "unlike the model"
-    return "doubtful" if severity else "as the model expects"
+def _check(name: str, p_value: float, severity: str | None, view: View) -> dict[str, Any]:
+    """A mean level comes with the very numbers that the picture shows."""
+    label, outcome = wording.check_in_words(name), "as the model expects"
+    if name.endswith("_offset") and (level := mean_level(view.slits, name[0])):
+        label += ": {:.2f} %, where the model expects {:.2f} to {:.2f} %".format(*level)
+        outcome = outcome if level[1] <= level[0] <= level[2] else "unusual, but it passes"
+    worry = "unlike the model" if p_value < ALARM else "doubtful" if severity else None
+    return {"label": label, "p": p_value, "outcome": worry or outcome, "worries": bool(worry)}
 
 
 def _some(texts: Sequence[str]) -> list[str]:

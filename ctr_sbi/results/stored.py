@@ -16,7 +16,7 @@ from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.posterior.summary import summary_rows
 from ctr_sbi.results.folder import FORMAT_VERSION, ResultFolder
 from ctr_sbi.results.record import result_record
-from ctr_sbi.results.view import View, stored_slits
+from ctr_sbi.results.view import OWN, FieldView, View, field_curve, stored_slits
 from ctr_sbi.simulators import CRITICAL_FIELD
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import CAUTION, NOTE, Finding, as_findings
@@ -113,18 +113,24 @@ class Result(Shown):
             raise InputError("This result has lost its file of draws. Put it beside the JSON file.")
         record, kept = self.record, self.record.get("observation", {})
         spans = zip(self.draws.amin(0).tolist(), self.draws.amax(0).tolist(), strict=True)
+        column, density = kept.get("field_column", self._column_of_b()), StoredDensity(self.draws)
+        field = None
+        if column is not None and "field_gauss" in record["parameters"]:
+            curves = kept.get("field_curves") or {OWN: field_curve(density, column)}
+            field = FieldView(curves, self.summary()["field_gauss"])
         return View(
             self.parameter_names,
             kept.get("labels") or list(self.parameter_names),
             list(kept.get("prior", {}).values()) or list(spans),
-            kept.get("field_column", self._column_of_b()),
+            column,
             kept.get("critical_field") or record.get("critical_field") or CRITICAL_FIELD,
-            StoredDensity(self.draws),
+            density,
             stored_slits(kept),
             record.get("line"),
             record["method"],
             self.verdict,
             record["fit"]["p_value"],
+            field,
         )
 
     def _column_of_b(self) -> int | None:

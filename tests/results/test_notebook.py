@@ -22,7 +22,7 @@ def test_plot_draws_each_kind_and_leaves_the_users_style_alone(clasp, exact, pap
         things = (ours, paper_slit, opened, opened.extract("ca-i-4227"), [ours, theirs])
         figures = [ctr_sbi.plot(thing) for thing in things]
         assert matplotlib.rcParams["font.size"] == 23
-    assert [len(figure.axes) for figure in figures] == [7, 2, 3, 10, 3]
+    assert [len(figure.axes) for figure in figures] == [5, 2, 3, 10, 3]
     named = ctr_sbi.plot({"$net": ours, "table": theirs})
     assert [text.get_text() for text in named.axes[0].get_legend().texts] == [r"\$net", "table"]
     assert named._repr_png_().startswith(b"\x89PNG")

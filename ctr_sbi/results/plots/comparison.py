@@ -14,7 +14,7 @@ from ctr_sbi.results.plots.contours import (
     label_plane,
     parameter_label,
 )
-from ctr_sbi.results.plots.style import literal, set_title
+from ctr_sbi.results.plots.style import add_letters, literal, set_title
 from ctr_sbi.results.view import View
 
 
@@ -30,7 +30,7 @@ def comparison_figure(views: Mapping[str, View], title: str) -> Figure:
         colour, plane = f"C{number}", PlaneMap(view.density)
         if gauss:
             plane.outline(axes["plane"], colour, "-", True, functools.partial(in_gauss, view))
-            draw_field(axes["1"], view, colour, fill=False)
+            draw_field(axes["1"], view, colour)
         else:
             plane.outline(axes["plane"], colour, inner_only=True)
         axes["plane"].plot([], [], color=colour, label=literal(label))
@@ -51,5 +51,6 @@ def comparison_figure(views: Mapping[str, View], title: str) -> Figure:
         "frameon": False,
     }
     axes["plane"].legend(title="68 % regions", ncols=min(len(views), 3), **below)
+    add_letters(axes.values())
     set_title(figure, title)
     return figure

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from scipy.ndimage import gaussian_filter1d
 
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.posterior import Posterior
@@ -24,6 +25,10 @@ class PlaneMap:
     def __init__(self, density: Density) -> None:
         with torch.no_grad():
             mass, self.down, self.across = density.plane()
+        # A network's plane has a step at its rim. This hides it, and widens the whole by 2 %.
+        rows, share = np.arange(len(mass)), mass.sum(1)
+        spread = np.sqrt(share @ (rows - share @ rows) ** 2)
+        mass = gaussian_filter1d(mass, max(0.2 * spread, 0.01), axis=0)
         self.density = mass / np.outer(np.diff(self.down), np.diff(self.across))
         order = np.argsort(self.density, axis=None)
         below = np.searchsorted(mass.ravel()[order].cumsum(), [0.05, 0.32])
@@ -63,14 +68,19 @@ def draw_regions(axis: Axes, posteriors: Mapping[str, Posterior]) -> None:
     axis.set(xlim=(low[0], high[1]), ylim=(low[2], high[3]), xlabel=across, ylabel=down)
 
 
-def add_gauss_axis(axis: Axes, critical_field: float, spacing: float = _LEAST_TICK_SPACING) -> None:
-    """Above an axis of b, the mean field."""
+def gauss_ticks(critical_field: float, spacing: float) -> tuple[list[float], list[str]]:
+    """Places on an axis of b, and the mean field at each."""
     ticks = {0.0: "0"}
     for field in _GAUSS_TICKS:
         if max(ticks) + spacing < (b := field / (field + critical_field)) < 1 - spacing:
             ticks[b] = f"{field:g}"
+    return [*ticks, 1], [*ticks.values(), "∞"]
+
+
+def add_gauss_axis(axis: Axes, critical_field: float, spacing: float = _LEAST_TICK_SPACING) -> None:
+    """Above an axis of b, the mean field."""
     top = axis.secondary_xaxis("top")
-    top.set_xticks([*ticks, 1], [*ticks.values(), "∞"])
+    top.set_xticks(*gauss_ticks(critical_field, spacing))
     top.set_xlabel(FIELD)
 
 
@@ -93,14 +103,13 @@ def in_gauss(view: View, b: np.ndarray) -> np.ndarray:
     return view.critical_field * b / np.maximum(1 - b, 1e-9)
 
 
-def draw_field(axis: Axes, view: View, colour: str, *, fill: bool = True) -> None:
+def draw_field(axis: Axes, view: View, colour: str) -> None:
     """The marginal of the mean field, as a density in log B."""
     assert view.field_column is not None
     edges, density = view.density.profile(view.field_column)
     b = (edges[1:] + edges[:-1]) / 2
     field, density = in_gauss(view, b), density * b * (1 - b) * np.log(10)
     axis.plot(field, density, color=colour, lw=1)
-    axis.fill_between(field, density, color=colour, alpha=0.4 * fill, lw=0)
     gauss_scale(axis)
     axis.set_ylabel("probability per dex")
 

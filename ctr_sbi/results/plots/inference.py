@@ -12,9 +12,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from ctr_sbi.posterior.posterior import Posterior
-from ctr_sbi.results.plots.contours import PlaneMap, draw_field, label_plane, parameter_label
+from ctr_sbi.results.plots.contours import (
+    FIELD,
+    PlaneMap,
+    gauss_ticks,
+    label_plane,
+    parameter_label,
+)
+from ctr_sbi.results.plots.field_panel import draw_field_panel
 from ctr_sbi.results.plots.slit_panels import draw_slits
-from ctr_sbi.results.plots.style import ACCENT, BLUE, literal, plot_style, save, set_title
+from ctr_sbi.results.plots.style import (
+    ACCENT,
+    BLUE,
+    add_letters,
+    legend_below,
+    literal,
+    plot_style,
+    save,
+    set_title,
+)
 from ctr_sbi.results.view import View, view_of
 from ctr_sbi.support.findings import DO_NOT_QUOTE
 
@@ -38,20 +54,20 @@ def save_picture(posterior: Posterior, title: str, path: Path) -> None:
 @torch.no_grad()
 def result_figure(view: View, title: str) -> Figure:
     count, chains = len(view.names), view.density.chains
-    panels = count * (count > 1) + (view.field_column is not None)
-    heights = [5.6, 1.8 * math.ceil(panels / _MARGINALS_A_ROW)] if panels else [5.6]
+    others = [n for n in range(count) if count > 1 and not (view.field and n == view.field_column)]
+    # Beside the field alone, the small plane says enough of one further parameter.
+    others = [] if view.field and count == 2 else others
+    heights = [5.8, 1.3 * math.ceil(len(others) / _MARGINALS_A_ROW)] if others else [5.8]
     if chains is not None:
         heights.append(1.7 * math.ceil(count / _MARGINALS_A_ROW))
     figure = Figure((10.5, sum(heights)), layout="constrained")
     top, *below = figure.subfigures(len(heights), 1, False, height_ratios=heights)[:, 0]
-    _draw_main(top, view, residuals=True)
-    if panels:
-        axes = _small_panels(below[0], panels)
-        for column, axis in enumerate(axes[: count * (count > 1)]):
-            _draw_marginal(axis, view, column)
-        if view.field_column is not None:
-            draw_field(axes[-1], view, BLUE)
-            axes[-1].set_ylim(0)
+    main, small = _draw_main(top, view, residuals=True), []
+    if others:
+        small = _small_panels(below[0], len(others))
+    for column, axis in zip(others, small, strict=True):
+        _draw_marginal(axis, view, column)
+    add_letters([*main, *small])
     if chains is not None:
         for column, axis in enumerate(_small_panels(below[-1], count)):
             axis.plot(chains[:6, :, column].T, lw=0.4)
@@ -70,38 +86,47 @@ def save_for_print(view: View, page: Path, column: Path) -> None:
         wide, narrow = (
             Figure(size, layout="constrained") for size in ((PAGE_WIDTH, 3.9), (COLUMN_WIDTH, 3.9))
         )
-        _draw_main(wide.subfigures(1, 1, False)[0, 0], view, residuals=False, with_field=True)
-        _draw_posterior(narrow.subfigures(1, 1, False)[0, 0], view, with_field=True)
+        add_letters(_draw_main(wide.subfigures(1, 1, False)[0, 0], view, residuals=False))
+        add_letters(_draw_posterior(narrow.subfigures(1, 1, False)[0, 0], view))
         for figure, path in ((wide, page), (narrow, column)):
             if view.verdict == DO_NOT_QUOTE:
                 set_title(figure, "Do not quote: see the page's warnings", color=ACCENT)
             save(figure, path)
 
 
-def _draw_main(figure: SubFigure, view: View, *, residuals: bool, with_field: bool = False) -> None:
+def _draw_main(figure: SubFigure, view: View, *, residuals: bool) -> list[Axes]:
+    axes = []
     if view.slits:
-        left, figure = np.asarray(figure.subfigures(1, 2, width_ratios=(1.4, 1)))
-        draw_slits(left, view.slits, residuals=residuals)
-    _draw_posterior(figure, view, with_field=with_field)
+        left, figure = np.asarray(figure.subfigures(1, 2, width_ratios=(1.3, 1)))
+        axes = draw_slits(left, view.slits, residuals=residuals)
+    return [*axes, *_draw_posterior(figure, view)]
 
 
-def _draw_posterior(figure: SubFigure, view: View, *, with_field: bool) -> None:
-    if with_field and view.field_column is not None:
-        axis, field = figure.subplots(2, height_ratios=(2.3, 1))
-        draw_field(field, view, BLUE)
-        field.set_ylim(0)
-    else:
-        axis = figure.subplots()
-    if len(view.names) == 1:
-        _draw_marginal(axis, view, 0)
-        return
+def _draw_posterior(figure: SubFigure, view: View) -> list[Axes]:
+    """The field gets the room, and the plane of the first two parameters lies under it."""
+    heights = [3.0] * bool(view.field) + [1.0] * (len(view.names) > 1 or not view.field)
+    axes = list(figure.subplots(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0])
+    if view.field:
+        draw_field_panel(axes[0], view)
+    if len(view.names) > 1:
+        _draw_plane(axes[-1], view)
+    elif not view.field:
+        _draw_marginal(axes[0], view, 0)
+    legend_below(figure, axes, 3)
+    return axes
+
+
+def _draw_plane(axis: Axes, view: View) -> None:
     plane = PlaneMap(view.density)
     axis.pcolormesh(plane.across, plane.down, plane.density, cmap="Blues", vmin=0, rasterized=True)
     axis.set_facecolor("#f7fbff")
     plane.outline(axis, "black")
-    axis.plot([], [], color="black", label="68 and 95 % regions")
-    figure.legend(loc="outside lower center", frameon=False)
-    label_plane(axis, view, 0.09)
+    axis.plot([], [], color="black", label="68 and 95 %")
+    if view.field and view.field_column == 1 and view.critical_field:
+        axis.set(xlim=(0, 1), ylim=view.ranges[0], xlabel=FIELD, ylabel=literal(view.names[0]))
+        axis.set_xticks(*gauss_ticks(view.critical_field, 0.09))
+    else:
+        label_plane(axis, view, 0.09)
 
 
 def _small_panels(figure: SubFigure, count: int) -> list[Axes]:

@@ -3,9 +3,10 @@
 import base64
 import contextlib
 import io
+import string
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,14 @@ import matplotlib
 import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.support.atomic import replacing
 
 BLUE, ACCENT, BAND = "#0b5fa5", "#d1495b", "#d9e2ec"
-MU = "μ = cos θ"
+MU, ALONG = "μ = cos θ", "position along the slit (arcsec)"
 CHANNELS = {"q": "Q/I (%)", "u": "U/I (%)", "b_los": r"$B_\mathrm{LOS}$ (G)"}
 CHANNELS["b_los_outer"] = "outer lobes\n(G)"
 
@@ -46,6 +47,23 @@ def panels(
     """A figure with `height` inches for each row."""
     figure = Figure((width, height * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def legend_below(figure: Figure | SubFigure, axes: Iterable[Axes], columns: int) -> None:
+    """Each label once."""
+    pairs = (zip(*axis.get_legend_handles_labels(), strict=True) for axis in axes)
+    if entries := {label: handle for each in pairs for handle, label in each}:
+        tight: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.4, "handletextpad": 0.4}
+        place = "outside lower center"
+        figure.legend(entries.values(), entries, ncols=columns, loc=place, frameon=False, **tight)
+
+
+def add_letters(axes: Iterable[Axes]) -> None:
+    """(a), (b) and so on in the upper left corners, for a caption to refer to."""
+    box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1}
+    for letter, axis in zip(string.ascii_lowercase, axes, strict=False):
+        corner = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
+        axis.annotate(f"({letter})", (0, 1), (3, -3), bbox=box, weight="bold", zorder=9, **corner)
 
 
 def literal(name: str) -> str:
@@ -87,7 +105,7 @@ def set_title(figure: Figure, text: str, **style: Any) -> None:
 def slit_coordinate(axis: Axes, slit: Slit) -> Tensor:
     """The best coordinate along the slit that there is. It becomes the label of this axis."""
     if slit.position is not None:
-        axis.set_xlabel("position along the slit (arcsec)")
+        axis.set_xlabel(ALONG)
         return slit.position
     if slit.mu.max() > slit.mu.min():
         axis.set_xlabel(MU)
