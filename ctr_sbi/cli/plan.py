@@ -18,6 +18,7 @@ from ctr_sbi.cli.common import (
 )
 from ctr_sbi.support import advice
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.numbers import number
 
 _METHOD_OPTIONS = ("checkpoint", "method", "trust_simulator", "device", "geometry", "signals")
 _UNUSED = (
@@ -59,7 +60,7 @@ _UNUSED = (
 @click.option("--out", type=Path, metavar="DIR", help="Write plan.json and plan.png.")
 @overwrite_option
 def plan(as_json: bool, out: Path | None, overwrite: bool, **options: Any) -> None:
-    """The expected information and interval widths for every combination of the values."""
+    """The expected information, intervals and detections for every combination of the values."""
     files = [] if out is None else [out / "plan.json", out / "plan.png"]
     if not overwrite and (taken := [path for path in files if path.exists()]):
         raise InputError(f"{taken[0]} exists. Choose another folder, or add --overwrite.")
@@ -81,11 +82,19 @@ def plan(as_json: bool, out: Path | None, overwrite: bool, **options: Any) -> No
         click.echo(f"Picture: {click.format_filename(files[1])}", err=as_json)
 
 
+def _of_field(outcome: Mapping[str, Any]) -> dict[str, str]:
+    ends, chance, cells = outcome["interval_90_gauss"], outcome["detection_chance"], {}
+    if ends:
+        cells["90 % interval (G)"] = " to ".join(number(x, 2) for x in ends)
+    return cells if chance is None else cells | {"detected": f"{100 * chance:.0f} %"}
+
+
 def _ranked(outcomes: Sequence[Mapping[str, Any]]) -> str:
     names = list(outcomes[0]["width_90"])
     rows = [
         [*outcomes[0]["design"], "mu reached", "bits", *(f"90 % width of {name}" for name in names)]
     ]
+    rows[0] += _of_field(outcomes[0])
     for each in sorted(outcomes, key=lambda each: -each["information_bits"]):
         bits = f"{each['information_bits']:.2f} +- {each['information_bits_error']:.2f}"
         widths = (f"{each['width_90'][n]:.3g} +- {each['width_90_error'][n]:.1g}" for n in names)
@@ -95,6 +104,7 @@ def _ranked(outcomes: Sequence[Mapping[str, Any]]) -> str:
                 "{:.2f} to {:.2f}".format(*each["mu_reached"]),
                 bits,
                 *widths,
+                *_of_field(each).values(),
             ]
         )
     sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -15,6 +15,8 @@ from ctr_sbi.observing.domain import OUTER_NOISE
 from ctr_sbi.observing.slit import Slit, join
 from ctr_sbi.posterior.basis import ZEEMAN
 from ctr_sbi.posterior.posterior import Posterior
+from ctr_sbi.posterior.summary import is_detected
+from ctr_sbi.results.view import field_column
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.line import as_line
 from ctr_sbi.simulators.physics.optics import DEFAULT_PIXEL_SCALE, DEFAULT_PSF_FWHM
@@ -70,7 +72,9 @@ def plan(
 
     Returns:
         For each design in the order given: the `design`, its expected `information_bits` on the
-        first two parameters, their mean `width_90`, the Monte Carlo errors, and `notes`.
+        first two parameters, their mean `width_90`, the Monte Carlo errors, and `notes`. Where
+        there is a field, `interval_90_gauss` has the medians of its interval's ends, and
+        `detection_chance` the share of the observations that detect it.
 
     Raises:
         InputError: If a design lies outside the estimator's validated range.
@@ -99,13 +103,13 @@ def plan(
             DEFAULT_PIXEL_SCALE if pixel_scale is None else pixel_scale
         )
     elif psf_fwhm is not None or pixel_scale is not None:
-        raise InputError(f"{method.name} knows no PSF or pixel scale. {advice.USE_REAL_SLIT}")
+        raise InputError(f"{method.label} knows no PSF or pixel scale. {advice.USE_REAL_SLIT}")
     further = {"b_los_sigma": b_los_sigma, "raster_step": raster_step}
     for name, values in (further | {"b_los_outer_sigma": b_los_outer_sigma}).items():
         if values is None:
             continue
         if name not in traits_of(method.simulator).instrument or "b_los" not in method.channels:
-            raise InputError(f"{method.name} knows no {name}. {advice.USE_REAL_SLIT}")
+            raise InputError(f"{method.label} knows no {name}. {advice.USE_REAL_SLIT}")
         choices[name] = _listed(values)
     designs = [
         dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())
@@ -134,13 +138,13 @@ def _check(method: Estimator, design: Design, a: float | None, field: float | No
     line, scale = _line(method, design), positive("--pixel-scale", design.get("pixel_scale"))
     method.model_for(line)
     if method.domain.correlated and design["slits"] > method.most_slits:
-        raise InputError(f"{method.name} takes at most {method.most_slits} slits at once.")
+        raise InputError(f"{method.label} takes at most {method.most_slits} slits at once.")
     if not 0 <= (design.get("raster_step") or 0) < math.inf:
         raise InputError("--raster-step must be a number of arcsec, 0 or more.")
     least, most = method.domain.b_los_sigma or (0, 0)
     if design.get("b_los_sigma") and not least <= design["b_los_sigma"] <= most:
         raise InputError(
-            f"--b-los-sigma is outside the range of {method.name}, {least:g} to {most:g} G."
+            f"--b-los-sigma is outside the range of {method.label}, {least:g} to {most:g} G."
         )
     inner, outer = design.get("b_los_sigma"), design.get("b_los_outer_sigma")
     if not inner and method.basis.signals == ZEEMAN:
@@ -156,7 +160,7 @@ def _check(method: Estimator, design: Design, a: float | None, field: float | No
     )
     if excesses := method.excesses(slit if scale else join([slit] * design["slits"])):
         raise InputError(
-            f"The design {design} is outside the range of {method.name}: {excesses[0]}."
+            f"The design {design} is outside the range of {method.label}: {excesses[0]}."
         )
     if a is not None and field is not None:
         box = method.prior.box
@@ -193,10 +197,11 @@ def _mu(method: Estimator, design: Design) -> np.ndarray:
 
 
 def _outcome(method: Estimator, design: Design, posteriors: Iterable[Posterior]) -> dict[str, Any]:
-    figures = np.array([_information_and_widths(posterior) for posterior in posteriors])
+    rows, fields = zip(*((_information_and_widths(x), _field(x)) for x in posteriors), strict=True)
+    figures = np.array(rows)
     mean, error = figures.mean(0).tolist(), (figures.std(0, ddof=1) / len(figures) ** 0.5).tolist()
     names = method.parameter_names[:2]
-    flatters = f"{method.name} assumes independent pixels, which flatters a real instrument."
+    flatters = f"{method.label} assumes independent pixels, which flatters a real instrument."
     said = "The Suns and the inference have the geometry {geometry}; the signals are {signals}."
     notes = [said.format(**vars(method.basis))] if method.knows_geometries else []
     return {
@@ -205,9 +210,30 @@ def _outcome(method: Estimator, design: Design, posteriors: Iterable[Posterior])
         "information_bits_error": error[0],
         "width_90": dict(zip(names, mean[1:], strict=True)),
         "width_90_error": dict(zip(names, error[1:], strict=True)),
+        **_of_field(np.array(fields)),
         "mu_reached": [float(end(_mu(method, design))) for end in (np.min, np.max)],
         "notes": notes if method.domain.correlated else [flatters],
         **vars(method.basis),
+    }
+
+
+def _field(posterior: Posterior) -> list[float]:
+    """The ends of the 90 % interval in gauss, and whether it is detected. NaN where unknown."""
+    if (column := field_column(posterior)) is None:
+        return [math.nan] * 3
+    edges, mass = posterior.density.marginal(column)
+    ends = np.interp([0.05, 0.95], [0, *mass.cumsum()], edges).clip(max=1 - 1e-7)
+    detected = is_detected(posterior.field_evidence)
+    return [*map(posterior.slit.line.field, ends), math.nan if detected is None else detected]
+
+
+def _of_field(fields: np.ndarray) -> dict[str, Any]:
+    ends, chance = np.median(fields[:, :2], 0), float(fields[:, 2].mean())
+    known, error = math.isfinite(chance), math.sqrt(chance * (1 - chance) / len(fields))
+    return {
+        "interval_90_gauss": ends.tolist() if np.isfinite(ends).all() else None,
+        "detection_chance": chance if known else None,
+        "detection_chance_error": error if known else None,
     }
 
 
