@@ -23,6 +23,7 @@ from .readers.columns.curves import read_curve as read_curve
 from .readers.columns.slits import read_slit as read_slit
 from .readers.spectra.observation import read_spectra as read_spectra
 from .results.arviz import to_arviz as to_arviz
+from .results.compare import compare as compare
 from .results.field_map import map_field as map_field
 from .results.plots.anything import plot as plot
 from .results.slit_table import write_slit as write_slit

@@ -11,6 +11,7 @@ import click
 
 from ctr_sbi.cli import (
     analyse,
+    compare,
     curve,
     diagnose,
     extract,
@@ -56,6 +57,7 @@ def commands() -> None:
 
 
 commands.add_command(analyse.analyse)
+commands.add_command(compare.compare)
 commands.add_command(simulate.simulate)
 commands.add_command(extract.extract)
 commands.add_command(infer.infer)

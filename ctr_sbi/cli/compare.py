@@ -1,0 +1,29 @@
+"""ctr-sbi compare."""
+
+import json
+
+import click
+
+import ctr_sbi
+
+
+@click.command()
+@click.argument("one", metavar="A.json")
+@click.argument("other", metavar="B.json")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def compare(one: str, other: str, as_json: bool) -> None:
+    """The ratio of A's mean field to B's, and the probability that A's is the stronger."""
+    from ctr_sbi.results.wording import cells, chance
+
+    found = ctr_sbi.compare(one, other)
+    median, inner, outer = cells(found["ratio"])
+    ratio = f"{median} (68 % interval {inner}, 95 % interval {outer})"
+    if "limit" in found["ratio"]:
+        ratio = f"{outer} (95 % limit)" if outer else inner
+    lines = [
+        f"Verdict: {found['verdict']}",
+        f"  The ratio of the field in {one} to that in {other} is {ratio}.",
+        f"  The probability that the first is stronger is {chance(found['probability_stronger'])}.",
+        *(f"  Note: {note}" for note in found["notes"]),
+    ]
+    click.echo(json.dumps(found, allow_nan=False) if as_json else "\n".join(lines))
