@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ctr_sbi.analysis.observation import Observation, read_observation
 from ctr_sbi.analysis.paper_files import PaperFiles
@@ -25,7 +25,9 @@ from ctr_sbi.results.inputs import described
 from ctr_sbi.results.record import result_record, strict
 from ctr_sbi.simulators import Line
 from ctr_sbi.support.errors import InputError
+from ctr_sbi.support.progress import one_bar
 
+_STAGES = ("Reading headers", "Extracting", "Checking")
 _NOT_FOR_READERS = {"line", "region", "cell_width", *(each.name for each in fields(Request))}
 
 
@@ -100,11 +102,38 @@ def analyse(
     return _analysed(names, settings, Path(out).expanduser(), repeat)
 
 
+class Inferred(NamedTuple):
+    """An analysis before anything is written."""
+
+    observation: Observation
+    posterior: Posterior
+    record: dict[str, Any]
+    map: FieldMap | None
+    regions: Regions | None
+
+
+def request_of(settings: Mapping[str, Any]) -> Request:
+    """The line carries the atmosphere and the curve, so the choice of an estimator need not."""
+    return replace(Request.of(settings), atmosphere=None, curve=None, critical_field=None)
+
+
 def _analysed(
     names: list[str], settings: dict[str, Any], out: Path, repeat: Repeat | None
 ) -> Analysis:
-    # The line carries the atmosphere and the curve, so the choice of an estimator need not.
-    request = replace(Request.of(settings), atmosphere=None, curve=None, critical_field=None)
+    with one_bar("Analysing", _STAGES):
+        parts = inferred(names, settings, request_of(settings), out, repeat)
+    observation, posterior, record, found, regions = parts
+    truth = stated_truth(observation.spectra.keywords) if observation.spectra else None
+    files = PaperFiles(names, observation, posterior, record, found, truth)
+    folder = ResultFolder(out, names, plain_settings(settings), overwrite=False)
+    page = files.write(folder.add(record, posterior, more=files.endings, files=names))
+    folder.write_table()
+    return Analysis(posterior, record, page, truth, found, regions)
+
+
+def inferred(
+    names: list[str], settings: dict[str, Any], request: Request, out: Path, repeat: Repeat | None
+) -> Inferred:
     reading = {key: x for key, x in settings.items() if key not in _NOT_FOR_READERS}
     if request.checkpoint and (own := request.own_channels()):
         reading.setdefault("channels", own)
@@ -125,6 +154,8 @@ def _analysed(
     more = observation.findings
     if "region" in settings:
         regions = Regions(screened, observation.masks(settings["region"], more))
+    if found and regions:
+        found.outline(regions)
     posterior = found.added_to(posterior) if found else posterior
     posterior = posterior.with_findings(more + (repeat.since(posterior, regions) if repeat else []))
     # One posterior, and so one verdict, for every file.
@@ -134,12 +165,7 @@ def _analysed(
     record = result_record(JOINER.join(names), posterior)
     record["sensitivities"] = sensitivities(posterior, screened, request, observation)
     record |= _parts_record(found, regions, settings.get("region", {}), out)
-    truth = stated_truth(observation.spectra.keywords) if observation.spectra else None
-    files = PaperFiles(names, observation, posterior, record, found, truth)
-    folder = ResultFolder(out, names, plain_settings(settings), overwrite=False)
-    page = files.write(folder.add(record, posterior, more=files.endings, files=names))
-    folder.write_table()
-    return Analysis(posterior, record, page, truth, found, regions)
+    return Inferred(observation, posterior, record, found, regions)
 
 
 def _line_of(settings: Mapping[str, Any]) -> Line | str | None:
@@ -165,6 +191,13 @@ def _parts_record(
     if found:
         record["map"] = {"kind": found.layout.kind, "width": found.width, "cells": len(found.cells)}
         record["map"]["failed_slits"] = sorted({x.slit for x in found.cells if x.check != PASSED})
+        record["map"]["only_limits"] = found.has_only_limits
+        if found.series:
+            record["map"]["changes"] = found.series.changes
+            record["map"]["curves"] = {
+                name: [{"slit": number, **row} for number, row in rows.items()]
+                for name, rows in found.series.curves.items()
+            }
     if regions:
         rows = regions.summary()
         record["regions"] = {

@@ -5,7 +5,7 @@ from typing import Any
 
 from ctr_sbi.results.basis_words import basis_in_lines
 from ctr_sbi.results.folder import JOINER
-from ctr_sbi.results.wording import cells, detection, headline, regions_in_words
+from ctr_sbi.results.wording import cells, changes_in_words, detection, headline, regions_in_words
 from ctr_sbi.support.errors import name_pixels
 from ctr_sbi.support.findings import CAUTION, DO_NOT_QUOTE, GRAVE, INFO, NOTE
 
@@ -19,7 +19,8 @@ _HEADING = f"{'median':>9}{'68 % interval':>22}{'95 % interval':>22}"
 def format_analysis(record: Mapping[str, Any], verbose: bool) -> str:
     """The verdict, the field and what needs attention."""
     quotable = record["verdict"] != DO_NOT_QUOTE
-    regions = [f"  {text}" for text in regions_in_words(record)] if quotable else []
+    parts = [*regions_in_words(record), *changes_in_words(record)]
+    regions = [f"  {text}" for text in parts] if quotable else []
     if verbose:
         return "\n".join([format_result(record), *regions])
     findings = [x for x in record["findings"] if x["code"] not in _IN_THE_HEADLINE]
@@ -34,6 +35,15 @@ def format_analysis(record: Mapping[str, Any], verbose: bool) -> str:
     return "\n".join(
         lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], "  --verbose shows more."]
     )
+
+
+def format_in_brief(record: Mapping[str, Any]) -> str:
+    """One of many observations: its verdict and its field, its worries, and any default."""
+    field = "" if record["verdict"] == DO_NOT_QUOTE else f" {headline(record)[0]}"
+    said = (
+        x for x in record["findings"] if x["severity"] in (CAUTION, GRAVE) or x["code"] in _DEFAULTS
+    )
+    return "\n".join([f"{record['file']}: {record['verdict']}.{field}", *_labelled(said)])
 
 
 def _labelled(findings: Iterable[Mapping[str, str]]) -> list[str]:

@@ -79,13 +79,14 @@ class Regions(PartsOfSun):
     Attributes:
         names: Of the regions.
         pixels: For each name, how many of the given pixels went into it.
+        labels: For each slit, the number of each pixel's region, or -1.
     """
 
     def __init__(self, screened: Screened, masks: Mapping[str, Any]) -> None:
         super().__init__(screened)
-        labels, self.names = labels_of(masks, self.slits), tuple(masks)
+        self.labels, self.names = labels_of(masks, self.slits), tuple(masks)
         kinds, parts = np.arange(len(self.names))[:, None], screened.parts
-        held = {id(x): x.labelled(labels[x.source]) == kinds for x in parts}
+        held = {id(x): x.labelled(self.labels[x.source]) == kinds for x in parts}
         if len(parts) > self._estimator.most_slits:
             parts = _for_each_region(parts, held, self._estimator.most_slits)
         counts = sum(held[id(x)][:, x.owner[x.owner >= 0]].sum(1) for x in parts)

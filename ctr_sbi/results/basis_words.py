@@ -26,11 +26,12 @@ def geometry_rows(basis: Record) -> list[tuple[str, str, Record]]:
 
 def measured_in_words(basis: Record) -> list[str]:
     each = [
-        f"in the {_LOBES[name]} lobes {'' if n else 'of V '}it has a mean of {x['mean']:.1f} G and "
-        f"an rms of {x['rms']:.1f} G beyond its noise of {number(x['noise'], 2)} G"
+        f"in the {_LOBES[name]} lobes {'it' if n else 'of V, B_LOS'} has a mean of "
+        f"{x['mean']:.1f} G and an rms of {x['rms']:.1f} G beyond its noise of "
+        f"{number(x['noise'], 2)} G"
         for n, (name, x) in enumerate(basis["measured"].items())
     ]
-    return [f"B_LOS was measured: {'; '.join(each)}.", *_one_height(basis)] if each else []
+    return [f"As measured {'; '.join(each)}.", *_one_height(basis)] if each else []
 
 
 def _one_height(basis: Record) -> list[str]:

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ctr_sbi.estimators.cell_alone import with_cells_alone
 from ctr_sbi.estimators.differences import difference
-from ctr_sbi.estimators.regions import Checkpoint, PartsOfSun, screened_for_regions
+from ctr_sbi.estimators.regions import Checkpoint, PartsOfSun, Regions, screened_for_regions
 from ctr_sbi.estimators.screening import Screened
 from ctr_sbi.observing.lattice import on_lattice
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.preprocess.parts import Part
-from ctr_sbi.results.cells import ENDS, NO_FIELD, Cell, Layout, layout_of
+from ctr_sbi.results.cells import ENDS, NO_FIELD, PASSED, SERIES, Cell, Layout, layout_of
+from ctr_sbi.results.series import Series, series_of
 from ctr_sbi.support.advice import FOR_OBSERVATIONS
 from ctr_sbi.support.atomic import replacing
 from ctr_sbi.support.errors import InputError, counted, positive
@@ -23,6 +25,9 @@ from ctr_sbi.support.findings import INFO, Finding, has_code, warnings_among
 
 # By default a slit has so many cells, unless they would have fewer pixels or PSF widths than this.
 _USUAL_CELLS, _LEAST_PIXELS, _LEAST_PSF_WIDTHS = 8, 16, 4
+_ONLY_LIMITS = Finding(
+    "map-only-limits", INFO, "The map has only limits: none of its cells measures a field."
+)
 _UNITS = dict.fromkeys(("position", "solar_x", "solar_y"), "arcsec") | dict.fromkeys(ENDS, "G")
 
 
@@ -34,12 +39,13 @@ class FieldMap(PartsOfSun):
         cells: Each with its place and its field.
         layout: Whether it is a profile, a raster or a series, and its grid.
         differences: The finding, if any, that neighbouring slits or their cells clearly differ.
+        regions: For each region that `analyse` was given, a mask for each slit.
     """
 
     def __init__(self, screened: Screened, width: Any) -> None:
         super().__init__(screened)
         self.width, start = _grid(self.slits, positive("The width of a cell", width))
-        self._remarks = list[Finding]()
+        self._remarks, self.regions = list[Finding](), dict[str, list[np.ndarray]]()
         if (coarsest := max(map(_pixel_size, screened.parts))) > self.width * (1 + 1e-3):
             text = (
                 f"The cells were widened to {coarsest:.3g} arcsec, the size of the binned pixels."
@@ -62,6 +68,29 @@ class FieldMap(PartsOfSun):
     def layout(self) -> Layout:
         return layout_of(self.slits, self.cells, self._start, self.width, self._count)
 
+    @property
+    def has_only_limits(self) -> bool:
+        sound = [cell for cell in self.cells if cell.check == PASSED]
+        return bool(sound) and all(cell.limit for cell in sound)
+
+    @functools.cached_property
+    def series(self) -> Series | None:
+        """The curves in time, if it is a series."""
+        parts = [x for x in self._screened.parts if x.source not in self._screened.faults]
+        if self.layout.kind != SERIES or not parts:
+            return None
+        runs = list(_runs(parts, self._estimator.most_slits))
+        return series_of(self._estimator, runs, self.regions, self._row)
+
+    def outline(self, regions: Regions) -> None:
+        """The exposures of a series take the regions of their sum, by position."""
+        labels = regions.labels
+        if len(labels) != len(self.slits):
+            summed = _position(regions.slits[0])
+            nearest = (np.abs(_position(x)[:, None] - summed).argmin(1) for x in self.slits)
+            labels = [labels[0][each] for each in nearest]
+        self.regions = {name: [x == n for x in labels] for n, name in enumerate(regions.names)}
+
     @functools.cached_property
     def posterior(self) -> Posterior:
         """That of all sound slits together."""
@@ -70,8 +99,9 @@ class FieldMap(PartsOfSun):
     def added_to(self, posterior: Posterior) -> Posterior:
         """With what the map has found as well."""
         said = has_code(posterior.findings, "field-varies")
+        remarks = [*self._remarks, *[_ONLY_LIMITS] * self.has_only_limits]
         return posterior.with_findings(
-            [*self._screened.failures, *self._remarks, *([] if said else self.differences)]
+            [*self._screened.failures, *remarks, *([] if said else self.differences)]
         )
 
     def table(self) -> Any:
@@ -133,16 +163,22 @@ class FieldMap(PartsOfSun):
         sets = np.array(list(labels))[:, None] == sources
         found = self._estimator.region_fields([part.slit for part in parts], masks, sets)
         filled, size = sets @ np.array([mask.any(1) for mask in masks]), 1 + self._count
-        names: dict[int, str] = {}
-        for row, (number, own) in enumerate(labels.items()):
-            names[row * size] = f"slit {number} of the map"
-            for cell in np.flatnonzero(filled[row]).tolist():
-                names[region := row * size + 1 + cell] = f"cell {cell} of {names[row * size]}"
-                summary = self._row(found.densities[region])
-                self.cells.append(Cell.of(self.slits[number], number, cell, own == cell, summary))
-        wholes = [region for region in names if not region % size]
+        numbers, places = list(labels), np.argwhere(filled).tolist()
+        shared = [found.densities[row * size + 1 + cell] for row, cell in places]
+        alone = []
+        for row, cell in places:
+            # A cell may lie across a cut between two parts.
+            part = max(np.flatnonzero(sets[row]), key=lambda n: masks[n][cell].sum())
+            alone.append(parts[part].slit[masks[part][cell]])
+        densities = with_cells_alone(self._estimator, shared, alone)
+        for (row, cell), density in zip(places, densities, strict=True):
+            number, summary = numbers[row], self._row(density)
+            own = labels[number] == cell
+            self.cells.append(Cell.of(self.slits[number], number, cell, own, summary))
+        wholes = range(0, size * len(numbers), size)
         if not self.differences and (pair := found.clearest([wholes])):
-            self.differences.append(difference(*(names[region] for region in pair)))
+            names = (f"slit {numbers[region // size]} of the map" for region in pair)
+            self.differences.append(difference(*names))
 
 
 def map_field(

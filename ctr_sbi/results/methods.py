@@ -10,7 +10,7 @@ from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results import references as cite
 from ctr_sbi.results.basis_words import basis_in_words
 from ctr_sbi.results.reduction_words import data_in_words
-from ctr_sbi.results.wording import field_in_brief, headline, regions_in_words
+from ctr_sbi.results.wording import changes_in_words, field_in_brief, headline, regions_in_words
 from ctr_sbi.simulators import CTR, RealisticCTR, StructuredCTR
 from ctr_sbi.simulators.realistic.field_geometry import SHARES
 from ctr_sbi.support.errors import counted, listed
@@ -174,8 +174,13 @@ def _outcome(record: Mapping[str, Any]) -> Iterator[str]:
     if found := record.get("map"):
         yield (
             f"We also mapped the field in {found['cells']} cells of {found['width']:.3g} arcsec "
-            "along the slit, whose values are drawn towards their common mean."
+            "along the slit"
+        ) + (
+            ", but they give only limits."
+            if found.get("only_limits")
+            else ", whose values are drawn towards their common mean."
         )
+        yield from changes_in_words(record)
         if failed := len(found["failed_slits"]):
             yield f"The map omits {counted(failed, 'slit')} that failed the checks."
     if any(each["code"] == "field-varies" for each in record["findings"]):

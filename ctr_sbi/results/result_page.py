@@ -52,6 +52,7 @@ def result_page(
             for name, x in record.get("regions", {}).items()
         ],
         "comparisons": wording.regions_in_words(record)[len(record.get("regions", ())) :],
+        "changes": wording.changes_in_words(record),
         "sensitivities": [
             (
                 x["case"],

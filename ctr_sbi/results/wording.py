@@ -85,6 +85,19 @@ def regions_in_words(record: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def changes_in_words(record: Mapping[str, Any]) -> list[str]:
+    """Of a time series, with 68 % intervals or 95 % limits."""
+    sentences = []
+    for name, x in record.get("map", {}).get("changes", {}).items():
+        ends = "exposure" if x["exposures"] == 1 else f"{x['exposures']} exposures"
+        sentences.append(
+            f"In {name} the field is {field_in_brief(x['first'])} in the first {ends} and "
+            f"{field_in_brief(x['last'])} in the last; the probability that it has grown is "
+            f"{chance(x['probability_grown'])}."
+        )
+    return sentences
+
+
 def chance(probability: float) -> str:
     """No network's probability is good to more than two digits."""
     return (
