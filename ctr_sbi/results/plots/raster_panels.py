@@ -57,7 +57,9 @@ def draw_raster(figure: SubFigure, slits: Sequence[SlitView], names: Sequence[st
                 style = {"color": BLUE, "alpha": 0.25, "lw": 0, "label": "model (95 %)"}
                 means.fill_betweenx(edges[row : row + 2], *level, **style)
         means.plot([x.mean() for x in values], across, "k.", ms=3, label="mean of a slit")
-        means.locator_params(axis="x", nbins=2)
+        # There is room for two numbers.
+        tick = float(f"{0.7 * np.abs(means.get_xlim()).max():.1g}")
+        means.set_xticks([-tick, 0, tick], [f"−{tick:g}", "", f"{tick:g}"])
     axes[-1, 0].set_xlabel(ALONG)
     axes[-1, 1].set_xlabel("mean")
     figure.supylabel(label, fontsize="medium")
