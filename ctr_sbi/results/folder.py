@@ -114,6 +114,11 @@ class ResultFolder:
         picture.unlink(missing_ok=True)
         return picture
 
+    def beside_table(self, endings: Sequence[str]) -> list[Path]:
+        """Free paths for files that show all rows."""
+        with self._turn():
+            return self._claim("results", endings)
+
     def add_failure(self, file: str, message: str) -> None:
         self._add_row({"file": file, "error": message}, self._provenance({}))
 
