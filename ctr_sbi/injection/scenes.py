@@ -1,6 +1,7 @@
 """A simulated observation of one Sun: a slit, a raster or a time series, perhaps with a network."""
 
 import contextlib
+import csv
 import datetime
 import math
 from collections.abc import Mapping
@@ -12,8 +13,8 @@ import numpy as np
 from scipy import spatial, special
 
 from ctr_sbi.injection.solarnet_cube import POSITION_ANGLE, START
+from ctr_sbi.readers.tables.small_csv import cells_of
 from ctr_sbi.simulators.physics.optics import SOLAR_RADIUS
-from ctr_sbi.support.encodings import decode
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.times import as_datetime, iso_time
 
@@ -59,14 +60,18 @@ class Scene:
 
 def read_truth(path: Path) -> np.ndarray:
     """(S, N) in gauss, from the table that `Scene.truth` wrote."""
-    header, *lines = [x for x in decode(path.read_bytes()).splitlines() if x.strip()] or [""]
-    with contextlib.suppress(ValueError, IndexError):
-        slit, pixel, field = np.loadtxt(lines or ["-"], delimiter=",", usecols=(0, 1, 5), ndmin=2).T
+    with contextlib.suppress(ValueError, IndexError, csv.Error):
+        header, *rows = cells_of(path.read_bytes())
+        columns = [[x.lower() for x in header].index(x) for x in ("slit", "pixel", "field [g]")]
+        slit, pixel, field = np.array([[row[n] for n in columns] for row in rows], float).T
         shape = (int(slit[-1]) + 1, int(pixel[-1]) + 1)
-        whole = np.array_equal([slit, pixel], np.indices(shape).reshape(2, -1))
-        if header.strip() == _TRUTH_HEADER and whole and (field >= 0).all():
+        in_order = np.array_equal(slit * shape[1] + pixel, np.arange(math.prod(shape)))
+        if in_order and np.isfinite(field).all() and (field >= 0).all():
             return field.reshape(shape)
-    raise InputError(f"{path} is not the table that `ctr-sbi simulate` wrote. Simulate it again.")
+    raise InputError(
+        f"{path} is not the table that `ctr-sbi simulate` wrote, with a row for each pixel in "
+        "order and the columns slit, pixel and field [G]. Simulate it again."
+    )
 
 
 def scene_of(settings: Mapping[str, Any]) -> Scene:

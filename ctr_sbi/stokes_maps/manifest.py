@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from ctr_sbi.support.encodings import decode
+from ctr_sbi.readers.tables.small_csv import cells_of
 from ctr_sbi.support.errors import InputError
 
 _OF_VIEW = ("azimuth", "snapshot")
@@ -52,9 +52,9 @@ class Manifest:
 
 
 def read_listed(path: Path) -> list[ListedMap]:
-    """Any maps. They need not form a grid."""
+    """Any maps. They need not form a grid, and a column of remarks is passed over."""
     with _naming(path):
-        header, *rows = _cells(path)
+        header, *rows = _without_remarks(_cells(path))
         return _listed(header, rows, [x for x in _OF_VIEW if x in map(str.lower, header)], path)
 
 
@@ -85,13 +85,26 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _cells(path: Path) -> list[list[str]]:
-    lines = decode(path.read_bytes()).splitlines()
-    lines = [line for line in lines if line.strip(" ,;\t") and line[0] != "#"]
-    if not lines:
+    if not (rows := cells_of(path.read_bytes())):
         raise InputError(_LAYOUT)
-    separator = max(",;\t", key=lines[0].count)
-    rows = csv.reader((line.rstrip(" " + separator) for line in lines), delimiter=separator)
-    return [[cell.strip() for cell in row] for row in rows]
+    return rows
+
+
+def _without_remarks(table: list[list[str]]) -> list[list[str]]:
+    if len(set(map(len, table))) > 1:
+        return table
+    kept = [
+        column
+        for column in zip(*table, strict=True)
+        if column[0].lower() in ("file", "mu", *_OF_VIEW) or any(map(_is_number, column[1:]))
+    ]
+    return [list(row) for row in zip(*kept, strict=True)] or table
+
+
+def _is_number(cell: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return math.isfinite(float(cell))
+    return False
 
 
 def _listed(
@@ -117,14 +130,12 @@ def _listed(
 
 def _row(names: list[str], row: list[str], of_view: Sequence[str], folder: Path) -> ListedMap:
     texts = {"file", "snapshot"} & {"file", *of_view}
-    try:
-        cells = dict(zip(names, row, strict=True))
-        numbers = {name: float(cell) for name, cell in cells.items() if name not in texts}
-    except ValueError:
-        numbers = {"mu": math.nan}
-    if not all(map(math.isfinite, numbers.values())):
-        count = len(names) - len(texts)
-        raise InputError(f"The row {','.join(row)!r} needs a file and {count} finite numbers.")
+    cells = dict(zip(names, row, strict=False))
+    odd = [f": see {k}" for k, x in cells.items() if k not in texts and not _is_number(x)]
+    if odd or len(row) != len(names):
+        wanted = f"a file and {len(names) - len(texts)} finite numbers{next(iter(odd), '')}"
+        raise InputError(f"The row {','.join(row)!r} needs {wanted}.")
+    numbers = {name: float(cell) for name, cell in cells.items() if name not in texts}
     view = {name: numbers.pop(name, cells[name]) for name in of_view}
     return ListedMap(folder / cells["file"], numbers.pop("mu"), numbers, view)
 

@@ -118,6 +118,15 @@ def test_what_cannot_be_tested_is_refused(lacking, options, words, tmp_path):
         ctr_sbi.validate(write_known(tmp_path, lacking=lacking), **options)
 
 
+def test_a_manifest_from_a_spreadsheet_may_have_remarks(manifest):
+    edited = manifest.with_name("edited.csv")
+    edited.write_text("sep=;\nMU;Remark;File\n0.3;checked;0_0.3_1.fits\n0.5;;0_0.5_1.fits\n")
+    assert [(x.mu, x.parameters) for x in read_listed(edited)] == [(0.3, {}), (0.5, {})]
+    edited.write_text("file,mu\n0_0.3_1.fits,n/a\n")
+    with pytest.raises(InputError, match="see mu"):
+        read_listed(edited)
+
+
 def test_a_field_in_another_unit_is_refused(tmp_path):
     with pytest.raises(InputError, match="must be in gauss"):
         cut(write_known(tmp_path, scales=(1,), truth=1e6), 1)
