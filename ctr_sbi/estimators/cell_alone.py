@@ -19,10 +19,14 @@ _FEWEST_PIXELS = 4
 
 
 class _Binned(Density):
-    """Of b alone, and even within each of its cells."""
+    """Of b alone, and even within each of its bins."""
 
-    def __init__(self, edges: np.ndarray, mass: np.ndarray) -> None:
-        self._edges, self._mass = edges, mass
+    def __init__(self, edges: np.ndarray, mass: np.ndarray, shared: Density) -> None:
+        self._edges, self._mass, self._shared = edges, mass, shared
+
+    def profile(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """It decides whether b reaches an edge, which a few pixels alone can seldom exclude."""
+        return self._shared.profile(axis)
 
     def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         return self._edges, self._mass
@@ -51,5 +55,5 @@ def with_cells_alone(
     for number, alone in zip(chosen, flat.densities([cells[n] for n in chosen]), strict=True):
         (edges, mass), (own_edges, own) = shared[number].marginal(0), alone.marginal(column)
         own = np.diff(np.interp(edges, own_edges, [0, *own.cumsum()]))
-        found[number] = _Binned(edges, (mass + own) / 2)
+        found[number] = _Binned(edges, (mass + own) / 2, shared[number])
     return found

@@ -244,8 +244,8 @@ class MapSuns:
         low, high = nodes.gather(1, upper - 1), nodes.gather(1, upper)
         share = ((wanted - low) / (high - low)).clamp(0, 1)[..., None]
         rows = torch.arange(len(first))[:, None]
-        ends = (self.stack.along(cut, numbers[rows, x])[..., :2] for x in (upper - 1, upper))
-        values[..., :2] = torch.lerp(*ends, share)
+        below, above = (self.stack.along(cut, numbers[rows, x]) for x in (upper - 1, upper))
+        values[..., :2] = below[..., :2].lerp(above[..., :2], share)
         factor = (field / mean / self.scales[-1])[..., None]
         values[..., 2:3] *= factor
         values[..., 4:] *= factor

@@ -1,7 +1,7 @@
 """The ratio of two results' fields."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,11 +15,19 @@ from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import DO_NOT_QUOTE, USABLE, WITH_CAUTION
 
 Given = str | Path | Result | Posterior
-_OPPOSITE = {"upper": "lower", "lower": "upper"}
+_OPPOSITE: dict[str | None, str] = {"upper": "lower", "lower": "upper"}
 _INDEPENDENT = (
     "The two errors were taken as independent. An error of the model that both share partly "
     "cancels in the ratio; for parts of one observation, --region allows for that."
 )
+
+
+class _Field(NamedTuple):
+    name: str
+    draws: np.ndarray
+    limit: str | None
+    verdict: str | None
+    line: str | None
 
 
 def compare(one: Given, other: Given) -> dict[str, Any]:
@@ -42,26 +50,24 @@ def compare(one: Given, other: Given) -> dict[str, Any]:
     >>> compare(posterior, posterior)["probability_stronger"]
     0.5
     """
-    names, fields, rows, verdicts, lines = zip(
-        _field_of(one, "first"), _field_of(other, "second"), strict=True
-    )
-    ratios = np.divide.outer(*(each.clip(1e-9) for each in fields)).ravel()
-    first, second = (row.get("limit") for row in rows)
-    kinds = {first, _OPPOSITE.get(second, second)} - {None}
+    both = first, second = _field_of(one, "first"), _field_of(other, "second")
+    ratios = np.divide.outer(first.draws.clip(1e-9), second.draws.clip(1e-9)).ravel()
+    kinds = {first.limit, _OPPOSITE.get(second.limit, second.limit)} - {None}
     limit = "unconstrained" if len(kinds) > 1 else next(iter(kinds), None)
+    verdicts = [x.verdict for x in both]
     verdict = next((x for x in (DO_NOT_QUOTE, WITH_CAUTION) if x in verdicts), USABLE)
     notes = [
-        f"The verdict of {name} is: {each or 'unknown'}."
-        for name, each in zip(names, verdicts, strict=True)
-        if each != USABLE
+        f"The verdict of {x.name} is: {x.verdict or 'unknown'}."
+        for x in both
+        if x.verdict != USABLE
     ]
     notes += [
-        f"The field of {name} is no more than a limit, so the probability depends on the prior."
-        for name, row in zip(names, rows, strict=True)
-        if "limit" in row
+        f"The field of {x.name} is no more than a limit, so the probability depends on the prior."
+        for x in both
+        if x.limit
     ]
-    if lines[0] != lines[1]:
-        notes.append(f"The lines {lines[0]} and {lines[1]} form at different heights.")
+    if first.line and second.line and first.line != second.line:
+        notes.append(f"The lines {first.line} and {second.line} form at different heights.")
     return strict(
         {
             "probability_stronger": float(np.mean(ratios > 1) + np.mean(ratios == 1) / 2),
@@ -72,7 +78,7 @@ def compare(one: Given, other: Given) -> dict[str, Any]:
     )
 
 
-def _field_of(given: Given, place: str) -> tuple[str, np.ndarray, Any, str | None, str | None]:
+def _field_of(given: Given, place: str) -> _Field:
     name = str(given) if isinstance(given, str | Path) else f"the {place} result"
     result = read_result(given) if isinstance(given, str | Path) else given
     if not isinstance(result, Result | Posterior):
@@ -81,12 +87,13 @@ def _field_of(given: Given, place: str) -> tuple[str, np.ndarray, Any, str | Non
         raise InputError(f"There is no field in gauss in {name}.")
     if isinstance(result, Posterior):
         draws = named_draws(result, result.sample(DRAWS, torch.Generator().manual_seed(0)))
-        return name, draws["field_gauss"], row, result.verdict, result.slit.line.name
+        line = result.slit.line.name
+        return _Field(name, draws["field_gauss"], row.get("limit"), result.verdict, line)
     view = result.view()
     assert result.draws is not None and view.critical_field
     b = result.draws[:, view.field_column].numpy()
     field = view.critical_field * b / np.maximum(1 - b, 1e-7)
-    return name, field, row, result.verdict, result.record.get("line")
+    return _Field(name, field, row.get("limit"), result.verdict, result.record.get("line"))
 
 
 def _summary(ratios: np.ndarray, limit: str | None) -> dict[str, Any]:

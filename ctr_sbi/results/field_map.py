@@ -168,7 +168,7 @@ class FieldMap(PartsOfSun):
         alone = []
         for row, cell in places:
             # A cell may lie across a cut between two parts.
-            part = max(np.flatnonzero(sets[row]), key=lambda n: masks[n][cell].sum())
+            part = max(np.flatnonzero(sets[row]).tolist(), key=lambda n: masks[n][cell].sum())
             alone.append(parts[part].slit[masks[part][cell]])
         densities = with_cells_alone(self._estimator, shared, alone)
         for (row, cell), density in zip(places, densities, strict=True):

@@ -41,7 +41,7 @@ def series_of(
         """With (groups, names), the number of each field, or -1 where it has no pixel."""
         masks = [_masks(part, regions) for part in parts]
         sets = np.array([[part.source in group for part in parts] for group in groups])
-        filled = (sets @ np.array([[True, *x.any(1)] for x in masks]))[:, : len(names)]
+        filled = (sets @ np.array([np.r_[True, x.any(1)] for x in masks]))[:, : len(names)]
         numbers = np.arange(len(groups))[:, None] * (1 + len(masks[0])) + np.arange(len(names))
         found = estimator.region_fields([part.slit for part in parts], masks, sets)
         return found, np.where(filled, numbers, -1)

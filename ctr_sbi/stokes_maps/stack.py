@@ -106,11 +106,11 @@ class MapStack(NamedTuple):
 
     def along(self, cut: Cut, numbers: Tensor) -> Tensor:
         """(S, N, C) in the maps of these `numbers`: (S, 1 or N, nodes)."""
-        *own, share = _bracket(numbers, cut.node)
-        *nearest, nearness = _bracket(numbers, cut.mean_node)
-        values = torch.lerp(*(self._between(x, cut.place) for x in own), share)
-        shift = torch.lerp(*(self.means[x] for x in nearest), nearness)
-        values[..., :2] += (shift - torch.lerp(*(self.means[x] for x in own), share))[..., :2]
+        below, above, share = _bracket(numbers, cut.node)
+        lower, upper, nearness = _bracket(numbers, cut.mean_node)
+        values = self._between(below, cut.place).lerp(self._between(above, cut.place), share)
+        shift = self.means[lower].lerp(self.means[upper], nearness)
+        values[..., :2] += (shift - self.means[below].lerp(self.means[above], share))[..., :2]
         return values
 
     def _between(self, number: Tensor, place: Tensor) -> Tensor:
@@ -118,11 +118,12 @@ class MapStack(NamedTuple):
         shape, periodic = self.shapes[number], self.periodic[number][..., None]
         point = (place % 1 * shape).where(periodic, (1 - (place % 2 - 1).abs()) * (shape - 1))
         first, (down, right) = point.long(), point.frac()[..., None].unbind(-2)
-        rows = [
-            [self._at(number, (first + torch.tensor([y, x])) % shape).float() for x in (0, 1)]
+        a, b, c, d = (
+            self._at(number, (first + torch.tensor([y, x])) % shape).float()
             for y in (0, 1)
-        ]
-        return torch.lerp(*(torch.lerp(*row, right) for row in rows), down)
+            for x in (0, 1)
+        )
+        return a.lerp(b, right).lerp(c.lerp(d, right), down)
 
     def _at(self, number: Tensor, point: Tensor) -> Tensor:
         row, column = point.unbind(-1)

@@ -27,7 +27,7 @@ SUN = ("simulate", "--line", "mg-ii-k", "--field", 60, "--pixels", 96)
 def test_a_profile_has_a_row_for_each_cell_with_units_and_limits():
     profile = torch.tensor([0.0, 0, 1, 1, 1]).repeat_interleave(67)
     table = ctr_sbi.map_field(
-        observed(0.8, 0, pixels=335, profile=profile), width=37 * units.arcsec
+        observed(0.85, 0, pixels=335, profile=profile), width=37 * units.arcsec
     ).table()
     assert table["first"].tolist() == [0, 67, 134, 201, 268] and table["last"][-1] == 334
     assert table["position"].tolist() == approx((0.55 * (33 + 67 * np.arange(5))).tolist())

@@ -49,6 +49,12 @@ def one_map(tmp_path, sun, **options):
     return read_map(ctr_sbi.synthesize(sun, **options).maps[0])
 
 
+def test_validate_takes_the_maps_as_they_are(made):
+    record = ctr_sbi.validate(made.manifest, pixels=32, slits=3).record
+    assert (record["slits"], record["line"]) == (3, LINE) and record["instrument"]["b_los_sigma"]
+    assert "pieced from one box" in record["notes"][0]
+
+
 def test_the_manifest_lists_each_map_with_what_its_header_says(made):
     rows = list(csv.DictReader(made.manifest.read_text().splitlines()))
     assert list(rows[0]) == ["file", "mu", "azimuth", "snapshot", "field_scale", "compress"]

@@ -92,7 +92,7 @@ def _beside_truth(raster: Sequence[KnownSlit], estimator: Estimator) -> Figure:
         cells[cell.slit, cell.cell] = pixels[cell.slit, cell.first : cell.last + 1].mean()
     median, steps = found.layout.images["median"], np.arange(len(slits) + 1) - 0.5
     half = np.median(np.diff(position[order])) / 2
-    images = {
+    images: dict[str, tuple[Any, np.ndarray]] = {
         "The true field": ([*position[order] - half, position.max() + half], pixels[:, order]),
         "Its mean in each cell": (found.layout.edges, cells),
         "The recovered median": (found.layout.edges, median),

@@ -102,7 +102,9 @@ def groups_of(scores: Sequence[Score], line: Line) -> dict[str, dict[str, list[S
     }
     return {
         kind: {
-            x: [scores[n] for n in np.flatnonzero(mask)] for x, mask in each.items() if mask.any()
+            x: [scores[n] for n in np.flatnonzero(mask).tolist()]
+            for x, mask in each.items()
+            if mask.any()
         }
         for kind, each in masks.items()
     }

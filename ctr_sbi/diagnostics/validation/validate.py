@@ -91,10 +91,12 @@ def validate(
         InputError: For maps without a truth or without a signal that is asked for, or a slit whose
             mu lies beyond them.
 
-    >>> import ctr_sbi
-    >>> made = ctr_sbi.synthesize(random=1, line="mg-ii-k", mu=0.5, out="sun")  # doctest: +SKIP
-    >>> validate(made.manifest, slits=20).passed  # doctest: +SKIP
-    True
+    >>> from ctr_sbi.cli import commands
+    >>> flags = "simulate --line mg-ii-k --steps 2 --pixels 40 --out known.csv"
+    >>> commands(flags.split(), standalone_mode=False)  # doctest: +ELLIPSIS
+    Wrote ...
+    >>> validate("known_truth.txt").record["slits"]
+    2
     """
     paths = [
         Path(x).expanduser() for x in ([files] if isinstance(files, str | os.PathLike) else files)
@@ -124,7 +126,7 @@ def validate(
         run.on_maps(read_listed(paths[0]), line, given)
     else:
         raise InputError("Give one manifest at a time.")
-    record = run.record() | {"files": [x.name for x in paths], "seed": seed}
+    record: dict[str, Any] = run.record() | {"files": [x.name for x in paths], "seed": seed}
     if out is not None:
         html = page.render(record, run.scores, run.line, run.shown, estimator)
         write_report(Path(out).expanduser(), record, html)
@@ -178,7 +180,7 @@ class _Run:
 
     def _unseen(self, maps: list[ListedMap]) -> list[ListedMap]:
         model = self.estimator.simulator
-        learnt = model.learnt_from if isinstance(model, MapSuns) else set()
+        learnt: set[Path] = model.learnt_from if isinstance(model, MapSuns) else set()
         unseen = [each for each in maps if each.file.resolve() not in learnt]
         if not unseen:
             self._notes.append("The network learnt from these very maps, so this proves little.")

@@ -34,7 +34,9 @@ def draw_field_panel(axis: Axes, view: View) -> None:
     axis.secondary_xaxis("top").set_xlabel(f"b = B / (B + {view.critical_field:g} G)")
 
 
-def _mark_interval(axis: Axes, view: View, b: np.ndarray, density: np.ndarray, colour: str) -> None:
+def _mark_interval(
+    axis: Axes, view: View, b: np.ndarray, density: list[float], colour: str
+) -> None:
     assert view.field is not None and view.critical_field
     row, limit = view.field.summary, view.field.summary.get("limit")
     place = axis.get_xaxis_transform()
