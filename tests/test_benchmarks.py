@@ -29,7 +29,7 @@ def test_a_short_run_has_the_form_of_the_stored_table_of_the_shipped_weights(
         return 1.0, 1.0
 
     # A process takes seconds to start. The table of waits starts real ones.
-    for module in ("memory", "training", "speed", "rasters"):
+    for module in ("memory", "training", "speed", "rasters", "many", "synthetic_suns"):
         monkeypatch.setattr(f"benchmarks.{module}.process", in_this_process)
     short, stored = results.measure(TABLES[name], Run(tmp_path, short=True)), results.stored(name)
     assert short["header"] == stored["header"]

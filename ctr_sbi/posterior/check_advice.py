@@ -29,8 +29,8 @@ def advice_for(
     if name == "b_los_outer":
         return (
             f"B_LOS of the outer lobes is {'stronger' if score > 0 else 'weaker'} than the model "
-            "allows beside that of the inner ones. Check its unit, or leave it out: remove its "
-            "columns, or for spectra give --lobes INNER 0."
+            "allows beside that of the inner ones. Check its unit, or compare without it: remove "
+            "its columns, or for spectra give --lobes INNER 0."
         )
     if (lobe := name.removesuffix("_noise")) in LOBES:
         return (

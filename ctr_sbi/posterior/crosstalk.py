@@ -69,6 +69,13 @@ def is_crosstalk(slits: Sequence[Slit], predictions: Sequence[Prediction]) -> bo
     return alike <= _BY_CHANCE * len(replicates)
 
 
+def outer_lobes_show_a_field(slits: Sequence[Slit]) -> bool:
+    """Whether they have a pattern that neither Q, U nor the intensity explains."""
+    both = (x for x in slits if _can_tell(x) and x.b_los_outer is not None)
+    found = _summed([_observed(x, "b_los_outer") for x in both])
+    return found.leaked > found.noise
+
+
 def _can_tell(slit: Slit) -> bool:
     return slit.b_los is not None and len(slit) >= _BLOCK * _FEWEST_BLOCKS
 
@@ -77,9 +84,10 @@ def _summed(misfits: Sequence[_Misfits]) -> _Misfits:
     return _Misfits(*np.reshape(misfits, (-1, len(_Misfits._fields))).sum(0))
 
 
-def _observed(slit: Slit) -> _Misfits:
+def _observed(slit: Slit, lobe: str = "b_los") -> _Misfits:
     light = [] if slit.intensity is None else [slit.intensity / slit.intensity.mean()]
-    return _misfits(slit, np.array([np.asarray(x) for x in (slit.b_los, slit.q, slit.u, *light)]))
+    rows = (getattr(slit, lobe), slit.q, slit.u, *light)
+    return _misfits(slit, np.array([np.asarray(x) for x in rows]), lobe)
 
 
 def _replicated(prediction: Prediction) -> list[_Misfits]:
@@ -88,10 +96,11 @@ def _replicated(prediction: Prediction) -> list[_Misfits]:
     return [_misfits(prediction.slit, each) for each in rows.swapaxes(0, 1)[1:]]
 
 
-def _misfits(slit: Slit, rows: np.ndarray) -> _Misfits:
+def _misfits(slit: Slit, rows: np.ndarray, lobe: str = "b_los") -> _Misfits:
     """`rows` are B_LOS, q, u and perhaps the intensity, on the pixels of this slit."""
     place = slit.mu if slit.position is None else slit.position
-    block, weight = place.numpy().argsort().argsort() // _BLOCK, np.asarray(slit.b_los_sigma) ** -2
+    block = place.numpy().argsort().argsort() // _BLOCK
+    weight = np.asarray(getattr(slit, f"{lobe}_sigma")) ** -2
     total = np.bincount(block, weight)
     field, *causes = (np.bincount(block, weight * x) / total for x in rows)
     noise_of_q = np.bincount(block, (weight * slit.sigma.numpy()) ** 2) / total**2

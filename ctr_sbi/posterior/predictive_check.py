@@ -126,7 +126,8 @@ def _compare(prediction: Prediction, traits: Traits, slits: int) -> Fit:
     warnings: list[str] = [
         Finding(
             f"fit-{name.replace('_', '-')}",
-            GRAVE,
+            # True 3D Suns may hide stronger loops than the model's, and their field still holds.
+            CAUTION if name == "b_los_outer" and scores[name] > 0 else GRAVE,
             f"Poor fit (p = {checks[name]:.1g}): "
             + advice_for(name, scores.get(name, 0), outliers, prediction, traits),
         )

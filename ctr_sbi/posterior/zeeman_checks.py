@@ -9,7 +9,7 @@ import numpy as np
 
 from ctr_sbi.observing.slit import LOBES, Slit, columns_of, like
 from ctr_sbi.posterior.basis import BOTH, ZEEMAN
-from ctr_sbi.posterior.crosstalk import is_crosstalk, is_level
+from ctr_sbi.posterior.crosstalk import is_crosstalk, is_level, outer_lobes_show_a_field
 from ctr_sbi.posterior.rests_on import lobe
 from ctr_sbi.posterior.summary import field_evidence, is_detected
 from ctr_sbi.support.errors import InputError, name_rows
@@ -32,7 +32,13 @@ def zeeman_findings(posterior: "Posterior", again: "Reruns") -> Iterator[Finding
     yield from _contradictions(posterior, again.parts)
     if not is_detected(posterior.field_evidence):
         return
-    if _has_crosstalk(posterior):
+    if (leaks := _has_crosstalk(posterior)) and outer_lobes_show_a_field(posterior.analysed):
+        text = (
+            "B_LOS follows Q/I or U/I closely. The outer lobes show a field of their own, so the "
+            "Hanle effect may be the cause, but so may crosstalk: check V's calibration."
+        )
+        yield Finding("crosstalk", CAUTION, text)
+    elif leaks:
         text = (
             "B_LOS is a copy of Q/I or U/I, plus noise. That is crosstalk and no field: correct V "
             "for it, or leave V out with --signals hanle."

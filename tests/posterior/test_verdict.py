@@ -247,3 +247,23 @@ def test_a_network_of_ones_own_line_does_not_disown_the_curve_that_it_learnt():
     slit = observed(0.5, 0, pixels=8).with_line(model.lines[0])
     own, shipped = ([*assumptions("x", x.traits, slit, needs_psf=True)] for x in (model, MODEL))
     assert not own and [x.code for x in shipped] == ["atmosphere-unused"]
+
+
+@pytest.mark.parametrize(("own_field", "severity"), [(0, "grave"), (1, "caution")])
+def test_a_copy_of_q_is_only_doubted_where_the_outer_lobes_show_a_field(own_field, severity):
+    slit, lower = (observed(b, 0, pixels=335, geometry="patchy") for b in (0.0, 0.7))
+    outer = lower.b_los if own_field else slit.b_los_outer
+    leaky = spoilt(slit, b_los=slit.b_los + 300 * slit.q, b_los_outer=outer + 300 * slit.q)
+    assert {x.code: x.severity for x in ctr_sbi.infer(leaky).findings}["crosstalk"] == severity
+
+
+@pytest.mark.parametrize(("inner", "outer", "severity"), [(1, 12, "caution"), (3, 0, "grave")])
+def test_outer_lobes_that_are_too_strong_are_a_caution_and_too_weak_grave(inner, outer, severity):
+    slit, noise = observed(0.7, 0, geometry="patchy"), observed(0.0, 1, geometry="patchy")
+    pattern = torch.nn.functional.avg_pool1d(slit.b_los[None], 5, 1, 2)[0]
+    lobes = {
+        "b_los": inner * pattern + noise.b_los,
+        "b_los_outer": outer * pattern + noise.b_los_outer,
+    }
+    findings = ctr_sbi.infer(spoilt(slit, **lobes)).findings
+    assert {x.code: x.severity for x in findings}["fit-b-los-outer"] == severity
