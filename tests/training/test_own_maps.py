@@ -8,7 +8,7 @@ import torch
 import ctr_sbi
 from ctr_sbi import InputError
 from ctr_sbi.injection.map_suns import MapSuns
-from helpers import approx, observed, seeded
+from helpers import approx, observed, seeded, share_tolerance
 from known_maps import GAUSS, LINE, SIZE, write_known
 
 pytestmark = pytest.mark.usefixtures("no_layout")
@@ -92,3 +92,17 @@ def test_three_snapshots_or_more_give_no_caution_within_the_maps_fields(model):
         return [x.code for x in found if x.severity == "caution"]
 
     assert codes(30) == [] and codes(200) == ["beyond-the-maps"]
+
+
+def test_another_parameter_of_the_grid_picks_its_own_maps(tmp_path):
+    rows = ["file,mu,azimuth,snapshot,field_scale,compress"]
+    for compress, truth in ((1, 1), (2, 200)):
+        listed = write_known(tmp_path / str(compress), truth=truth).read_text().splitlines()
+        rows += [f"{compress}/{row},{compress}" for row in listed[1:]]
+    (tmp_path / "maps.csv").write_text("\n".join(rows))
+    model, count = MapSuns(tmp_path / "maps.csv", LINE, **SEEN), 400
+    assert model.parameter_names == ("b", "compress", "amplitude")
+    theta, mu = torch.tensor([[0.5, 1.25, 1]]).expand(count, -1), torch.full((count, 100), 0.4)
+    seen = {"psf_fwhm": 0.5, "pixel_scale": 0.8, "b_los_sigma": 0 * mu + 0.01}
+    with_v = model.simulate(theta, mu, 0 * mu + 0.1, seeded(), **seen)["b_los"].std(1) > 2
+    assert with_v.float().mean().item() == approx(0.75, abs=share_tolerance(0.75, count))
