@@ -5,16 +5,17 @@ defaults:
 
 name: own-maps
 start_from: real-slit
-steps: 2000
+steps: 1200
 polish_steps: 200
 batch_pixels: 16384
 learning_rate: 1.0e-3
 save_every: 500
-monitor_every: 250
+monitor_every: 300
 report: quick
 simulator:
   _target_: ctr_sbi.injection.map_suns.MapSuns
   manifest: ${manifest}
+  scatter: 0.25
   psf_fwhm: ${domain.psf_fwhm}
   pixel_scale: ${domain.pixel_scale}
 domain:

@@ -25,6 +25,8 @@ ALLOWANCE = (0.01, 0.02)
 MOST_KL = (0.05, 0.1)
 MOST_C2ST = (0.55, 0.58)
 LEAST_EFFICIENCY = (0.9, 0.8)
+# Of 90 % intervals, on Suns that are not of the estimator's own model.
+LEAST_COVERAGE = (0.85, 0.8)
 LEAST_GAIN = 0.05
 LEAST_CONTRACTION = 0.1
 
@@ -88,11 +90,15 @@ def unconstrained(trials: Trials) -> list[str]:
     return [name for name in trials.of_interest if not shrunk[name] >= LEAST_CONTRACTION]
 
 
-def run_checks(trials: Trials, groups: dict[str, np.ndarray]) -> list[CheckResult]:
+def run_checks(
+    trials: Trials, groups: dict[str, np.ndarray], other_suns: bool = False
+) -> list[CheckResult]:
+    """A few `other_suns` are no draws from the estimator's model, so nothing is calibrated on them.
+    There it must only not be overconfident."""
     risk = risk_per_test(trials, len(groups))
     results: list[CheckResult] = []
     for group, mask in groups.items():
-        results += _calibration(trials, group, mask, risk)
+        results += (_held if other_suns else _calibration)(trials, group, mask, risk)
         results += _accuracy(trials, group, mask)
         results += _recovery(trials, group, mask, risk)
     return results
@@ -122,6 +128,14 @@ def _calibration(
     for check, name, ranks in [*uniform, ("tarp", "joint", trials.tarp_rank)]:
         distance = float(stats.kstest(ranks[mask], "uniform", method="asymp").statistic)
         yield CheckResult(check, name, group, slits, distance, limit)
+
+
+def _held(trials: Trials, group: str, mask: np.ndarray, risk: float) -> Iterator[CheckResult]:
+    slits = int(mask.sum())
+    least = float(stats.binom.ppf(risk, slits, LEAST_COVERAGE[group != ALL])) / slits
+    for name in trials.of_interest:
+        held = float(np.mean(credible_levels(trials)[name][mask] <= 0.9))
+        yield CheckResult("held", f"{name} at 90%", group, slits, held, least, True)
 
 
 def _accuracy(trials: Trials, group: str, mask: np.ndarray) -> Iterator[CheckResult]:

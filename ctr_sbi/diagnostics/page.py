@@ -21,6 +21,13 @@ SECTIONS = {
         "overconfident, and one above it is too cautious.",
         f"At the 50, 68, 90 and 95 % levels, coverage may differ from the level by {_BAND}",
     ),
+    "held": (
+        "Coverage on the snapshots that were held out",
+        "A curve below the diagonal is overconfident. A few Suns are no sample of the model, so "
+        "one above it is no fault. A single snapshot serves for both training and this test.",
+        "The 90 % intervals hold at least {} of the truths ({} in a group), less the sampling "
+        "band.".format(*checks.LEAST_COVERAGE),
+    ),
     "ranks": (
         "Calibration ranks",
         "The truth should rank evenly among the draws: one arch means a bias, an S a wrong width.",
@@ -62,13 +69,12 @@ def render(
 ) -> str:
     by_check = {name: [r for r in results if r.check == name] for name in SECTIONS}
     with plot_style():
-        pictures = {
-            "coverage": [figures.coverage(trials, risk)],
-            "ranks": [figures.ranks(trials, risk)],
-            "tarp": [figures.tarp(trials, risk)],
-            "classifier": [figures.classifier(by_check["classifier"])],
-            "recovery": [figures.recovery(trials)],
-        }
+        pictures = {"recovery": [figures.recovery(trials)]}
+        pictures["held" if by_check["held"] else "coverage"] = [figures.coverage(trials, risk)]
+        if by_check["ranks"]:
+            pictures["ranks"] = [figures.ranks(trials, risk)]
+            pictures["tarp"] = [figures.tarp(trials, risk)]
+            pictures["classifier"] = [figures.classifier(by_check["classifier"])]
         if by_check["exact"]:
             pictures["exact"] = [figures.against_exact(trials), figures.side_by_side(trials.worst)]
         curve = (

@@ -12,6 +12,7 @@ from ctr_sbi.diagnostics import checks, page
 from ctr_sbi.diagnostics.groups import ALL, make_groups
 from ctr_sbi.diagnostics.trials import Trials, run_trials
 from ctr_sbi.estimators.interface import Estimator
+from ctr_sbi.injection.map_suns import MapSuns
 from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
 from ctr_sbi.results.record import line_record
 from ctr_sbi.simulators.protocol import traits_of
@@ -80,7 +81,9 @@ def diagnose(
     slits = _SLITS["cheap" if estimator.cheap else "costly" if on_a_grid else "mcmc"][quick]
     trials = run_trials(estimator.for_report(), slits, _COMPARED[quick], seed)
     groups = make_groups(trials)
-    results = checks.run_checks(trials, groups) + local_test(trials, groups, seed)
+    other_suns = isinstance(estimator.simulator, MapSuns)
+    results = checks.run_checks(trials, groups, other_suns)
+    results += [] if other_suns else local_test(trials, groups, seed)
     passed, verdict = (
         all(result.passed for result in results),
         _verdict(results, slits, quick, _advice(estimator), checks.unconstrained(trials)),
@@ -138,9 +141,11 @@ def _verdict(
     failures = [result for result in results if not result.passed]
     if not failures:
         caveat = " A quick run finds only large faults: run the full one before you publish."
+        other_suns = any(result.check == "held" for result in results)
+        found = "not overconfident" if other_suns else "calibrated"
         return (
-            f"Passed. On {slits} simulated slits the posteriors were calibrated"
-            f"{'' if blind else ' and informative'}, overall and in every group."
+            f"Passed. On {slits} simulated slits the posteriors were {found}"
+            f"{'' if blind or other_suns else ' and informative'}, overall and in every group."
             f"{blind}{caveat * quick}"
         )
     titles = dict.fromkeys(page.SECTIONS[result.check][0] for result in failures)
@@ -153,6 +158,8 @@ def _verdict(
 
 
 def _advice(estimator: Estimator) -> str:
+    if isinstance(estimator.simulator, MapSuns):
+        return "Train on more snapshots, or with a larger simulator.scatter."
     has_exact = traits_of(estimator.simulator).exact_likelihood
     return {
         "neural": "Train for longer or on a narrower domain"

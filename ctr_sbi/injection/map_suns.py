@@ -60,6 +60,8 @@ class MapSuns:
         line: That of the maps.
         psf_fwhm: The range of the instruments, in arcsec; likewise `pixel_scale`.
         amplitude_range: Of that factor, which stands for errors of the transfer.
+        scatter: In ln, of what differs from Sun to Sun: the size of the structure, the contrast
+            of I, the polarization and B_LOS. Without it a network learns a few Suns by heart.
     """
 
     def __init__(
@@ -69,9 +71,13 @@ class MapSuns:
         psf_fwhm: Sequence[float] = (0, 4),
         pixel_scale: Sequence[float] = (0.3, 2),
         amplitude_range: Sequence[float] = (0.8, 1.2),
+        scatter: float = 0.25,
     ) -> None:
         if manifest is None:
             raise InputError("Name the maps' manifest with manifest=PATH.")
+        if not 0 <= scatter <= 1:
+            raise InputError(f"simulator.scatter must lie between 0 and 1, not {scatter}.")
+        self.scatter = scatter
         self.grid = grid = read_manifest(Path(manifest).expanduser())
         if FIELD_SCALE not in grid.parameters or grid.parameters[FIELD_SCALE][0] < 0:
             raise InputError(
@@ -119,9 +125,9 @@ class MapSuns:
         )
 
     def held_out(self) -> Self:
-        """On the snapshots that training never sees. A single snapshot has to serve for both."""
+        """The snapshots that training never sees, as they are. A single one serves for both."""
         other = copy.copy(self)
-        other.stack, other.used = self.stack, self.kept_back
+        other.stack, other.used, other.scatter = self.stack, self.kept_back, 0.0
         return other
 
     @property
@@ -229,6 +235,8 @@ class MapSuns:
     def _values(self, group: Draws, *arguments: Tensor) -> Tensor:
         """(S, N, C), as the stack has them."""
         theta, mu, psf_fwhm, pixel_scale, offset, profile = arguments
+        zoom = group.normal(self.scatter).exp()
+        psf_fwhm, pixel_scale, offset = zoom * psf_fwhm, zoom * pixel_scale, zoom * offset
         numbers = self._maps_of(theta, psf_fwhm, pixel_scale, group)
         first, aside = group.leader, offset.nan_to_num(posinf=0)
         line = Draws(group.generator, first.where(offset.isfinite(), torch.arange(len(first))))
@@ -249,6 +257,16 @@ class MapSuns:
         factor = (field / mean / self.scales[-1])[..., None]
         values[..., 2:3] *= factor
         values[..., 4:] *= factor
+        return self._varied(values, group)
+
+    def _varied(self, values: Tensor, group: Draws) -> Tensor:
+        q, u, contrast, size, inner, outer = (group.normal(self.scatter)[:, None] for _ in range(6))
+        polarization = values[..., :2].square().mean((1, 2)).sqrt()[:, None]
+        values[..., :2] += (polarization * torch.cat([q, u], 1))[:, None]
+        values[..., :2] *= size.exp()[..., None]
+        values[..., 3] = values[..., 3].clamp_min(1e-3) ** contrast.exp()
+        values[..., 4:] *= inner.exp()[..., None]
+        values[..., 5:] *= outer.exp()[..., None]
         return values
 
     def _maps_of(

@@ -1,18 +1,23 @@
 """+experiment=own_maps: the Suns that it learns from, and what its results say."""
 
 import json
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
 import ctr_sbi
 from ctr_sbi import InputError
+from ctr_sbi.diagnostics import checks
+from ctr_sbi.diagnostics.groups import ALL
+from ctr_sbi.estimators.neural.checkpoint import read_checkpoint, write_checkpoint
 from ctr_sbi.injection.map_suns import MapSuns
 from helpers import approx, observed, seeded, share_tolerance
 from known_maps import GAUSS, LINE, SIZE, write_known
 
 pytestmark = pytest.mark.usefixtures("no_layout")
-SEEN = {"psf_fwhm": (0, 1), "pixel_scale": (0.3, 1)}
+SEEN = {"psf_fwhm": (0, 1), "pixel_scale": (0.3, 1), "scatter": 0}
 
 
 def suns(model, b, count=16, **options):
@@ -41,6 +46,23 @@ def test_a_profile_scales_the_field_from_place_to_place(model):
     assert torch.allclose(uneven.strength, profile * even.strength, rtol=1e-4)
 
 
+def test_suns_scatter_in_training_and_are_held_out_as_they_are(tmp_path):
+    model = MapSuns(write_known(tmp_path, snapshots=2), LINE, **SEEN | {"scatter": 0.4})
+    for sizes in (lambda x: x.field.std(1), lambda x: x.stokes.std(2).mean(0)):
+        varied, plain = (sizes(suns(x, 0.5, 200)).log().var() for x in (model, model.held_out()))
+        # Four standard errors of a variance of 200 values.
+        assert (varied - plain).item() == approx(0.4**2, rel=0.5)
+
+
+@pytest.mark.parametrize(("held", "passes"), [(0.99, True), (0.86, True), (0.75, False)])
+def test_on_held_out_suns_only_overconfidence_fails(held, passes):
+    ranks = np.where(np.arange(1000) < 1000 * held, 0.5, 0.99)[:, None]
+    trials = SimpleNamespace(
+        ranks=ranks, joint_rank=ranks[:, 0], of_interest=["b"], box=SimpleNamespace(names=["b"])
+    )
+    assert [x.passed for x in checks._held(trials, ALL, np.ones(1000, bool), 1e-4)] == [passes]
+
+
 def test_whole_snapshots_are_held_out(tmp_path):
     manifest = write_known(tmp_path, snapshots=4)
     # Only the last snapshot has V, which shows where a slit came from.
@@ -66,16 +88,21 @@ def test_maps_that_cannot_teach_the_field_are_refused(changes, words, tmp_path):
         MapSuns(write_known(tmp_path, **changes), LINE)
 
 
-@pytest.mark.usefixtures("brief_set_up")
+@pytest.mark.usefixtures("brief_set_up", "few_slits")
 def test_a_network_from_two_snapshots_maps_the_field_and_says_that_it_is_conditional(cli, tmp_path):
     manifest = write_known(tmp_path / "maps", snapshots=2)
-    brief = ("steps=2", "polish_steps=1", "batch_pixels=1024", "report=none", "logger=none")
+    brief = ("steps=2", "polish_steps=1", "batch_pixels=1024", "logger=none")
     settings = (f"manifest={manifest}", f"line={LINE.name}", "start_from=real-slit")
     trained = cli("train", "+experiment=own_maps", *settings, *brief, "out=mine.safetensors")
-    assert trained.status == 0
-    ctr_sbi.write_slit(observed(0.6, 0, pixels=300)[200:], "slit.csv")
+    (page,) = tmp_path.rglob("report.html")
+    assert trained.status == 0 and "snapshots that were held out" in page.read_text("utf-8")
+    weights, metadata = read_checkpoint(tmp_path / "mine.safetensors")
+    assert metadata["coverage"]["slits"] == 200
+    # Two steps teach nothing, so its report has failed.
+    write_checkpoint(tmp_path / "mine.safetensors", weights, metadata | {"passed": True})
+    ctr_sbi.write_slit(observed(0.6, 0, pixels=300)[130:230], "slit.csv")
     flags = ("--checkpoint", "mine.safetensors", "--json")
-    record = json.loads(cli("analyse", "slit.csv", *flags, "--region", "w=:130", "--out", "r").out)
+    record = json.loads(cli("analyse", "slit.csv", *flags, "--region", "w=:100", "--out", "r").out)
     assert list(record["parameters"]) == ["b", "amplitude", "field_gauss"]
     assert record["map"]["cells"] > 1 and list(record["regions"]) == ["w", "the rest"]
     assert {x["code"]: x["severity"] for x in record["findings"]}[

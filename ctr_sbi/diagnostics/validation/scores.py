@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from ctr_sbi.diagnostics import checks
 from ctr_sbi.diagnostics.checks import FALSE_ALARMS, LEVELS, CheckResult
 from ctr_sbi.diagnostics.groups import ALL, bins
 from ctr_sbi.diagnostics.validation.known_slits import KnownSlit
@@ -23,7 +24,7 @@ from ctr_sbi.simulators import Line
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import CAUTION, DO_NOT_QUOTE, GRAVE, USABLE, WITH_CAUTION
 
-LEAST_COVERAGE, MOST_FALSE_DETECTIONS, MOST_REFUSED = 0.85, 0.02, 0.05
+LEAST_COVERAGE, MOST_FALSE_DETECTIONS, MOST_REFUSED = checks.LEAST_COVERAGE[0], 0.02, 0.05
 # A truth outside the interval of this level is missed by far. This share more is let pass.
 FAR, FAR_ALLOWANCE = 0.995, 0.03
 _FIELD_EDGES, _MOST_VALUES_OF_MU = (NO_FIELD, 0.35, 0.65), 8
