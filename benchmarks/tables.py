@@ -45,12 +45,14 @@ class Run:
         self.weights[name] = estimator.metadata["weights_sha256"][:12]
         return estimator
 
-    def trained(self, name: str, *settings: str) -> Path:
+    def trained(self, name: str, *settings: str, report: str = "none") -> Path:
         """The checkpoint of `ctr-sbi train` with these settings, on one core."""
         if not (checkpoint := self.folder / f"{name}.safetensors").exists():
             places = (f"out={checkpoint}", f"hydra.run.dir={self.folder / name}")
             with torch.enable_grad(), contextlib.redirect_stdout(sys.stderr):
-                launch([*settings, *places, "report=none", "logger=none", "simulate_ahead=false"])
+                launch(
+                    [*settings, *places, f"report={report}", "logger=none", "simulate_ahead=false"]
+                )
         return checkpoint
 
 

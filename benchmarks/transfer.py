@@ -52,7 +52,7 @@ _OF_SIZE = (
 )
 
 
-def _third_party(variable: str) -> Path:
+def third_party(variable: str) -> Path:
     if variable not in os.environ:
         raise SystemExit(f"Set {variable}.\n{__doc__}")
     return Path(os.environ[variable])
@@ -84,11 +84,11 @@ def other_codes(run: Run) -> Iterator[list]:
     if run.short:
         return
     for line in ("ly-alpha", LINE):
-        found = hanlert_errors(_third_party("CTR_SBI_FALC"), line)
+        found = hanlert_errors(third_party("CTR_SBI_FALC"), line)
         for case, (signal, error) in zip(("no field", "with fields"), found, strict=True):
             yield [f"HanleRT-TIC, {line} in FAL-C, {case}", f"{signal:.2f}", f"{error:.4f}"]
     for case in ("static", "moving"):
-        path = _third_party("CTR_SBI_SNAPSHOTS") / f"porta_{case}.pmd"
+        path = third_party("CTR_SBI_SNAPSHOTS") / f"porta_{case}.pmd"
         signal, once, converged, ratio = known.against_porta(path)
         yield [f"PORTA, {case}: one sweep from its solution", f"{signal:.2f}", f"{once:.3f}"]
         yield [f"… converged from scratch, with {ratio:.2f} times its S⁰₀", "", f"{converged:.3f}"]
@@ -99,7 +99,7 @@ def _box(snapshot: ctr_sbi.Snapshot) -> Box:
 
 
 def _muram() -> Path:
-    return _third_party("CTR_SBI_SNAPSHOTS") / "muram_rh.hdf5"
+    return third_party("CTR_SBI_SNAPSHOTS") / "muram_rh.hdf5"
 
 
 def _mean_q(files: list[Path]) -> float:

@@ -20,6 +20,7 @@ _CONTENTS = {
     "Analyse an observation": [
         "analyse",
         "maps",
+        "many",
         "spectra",
         "slit-files",
         "calcium",
@@ -28,7 +29,7 @@ _CONTENTS = {
         "planning",
     ],
     "Understand the method": ["how-it-works", "real-slits", "model", "paper", "reports"],
-    "Bring a model, and train": ["estimators", "training", "own-model", "synthesis"],
+    "Bring a model, and train": ["estimators", "training", "own-model", "synthesis", "validation"],
     "Reference": ["reference", "commands", "glossary", "benchmarks", "upgrading"],
     "Change the code": ["code-map", "../CONTRIBUTING"],
 }
