@@ -85,7 +85,7 @@ def instrument_of(
         given = usual | given
         if not (isinstance(given["pixels"], int | np.integer) and 2 <= given["pixels"] <= 10**5):
             raise InputError(f"pixels must be a whole number from 2 to 100000: {given['pixels']}.")
-        index, scale, mu = torch.arange(given["pixels"]), given["pixel_scale"], None
+        index, scale, mu = torch.arange(int(given["pixels"])), given["pixel_scale"], None
         if "b_los_outer" in lobes:
             given.setdefault("b_los_outer_sigma", given["b_los_sigma"])
     else:

@@ -54,16 +54,17 @@ def legend_below(figure: Figure | SubFigure, axes: Iterable[Axes], columns: int)
     pairs = (zip(*axis.get_legend_handles_labels(), strict=True) for axis in axes)
     if entries := {label: handle for each in pairs for handle, label in each}:
         tight: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.4, "handletextpad": 0.4}
-        place = "outside lower center"
-        figure.legend(entries.values(), entries, ncols=columns, loc=place, frameon=False, **tight)
+        tight |= {"loc": "outside lower center", "frameon": False}
+        figure.legend(entries.values(), entries, ncols=columns, **tight)
 
 
 def add_letters(axes: Iterable[Axes]) -> None:
     """(a), (b) and so on in the upper left corners, for a caption to refer to."""
     box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1}
+    corner: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+    corner |= {"va": "top", "weight": "bold", "zorder": 9}
     for letter, axis in zip(string.ascii_lowercase, axes, strict=False):
-        corner = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
-        axis.annotate(f"({letter})", (0, 1), (3, -3), bbox=box, weight="bold", zorder=9, **corner)
+        axis.annotate(f"({letter})", (0, 1), (3, -3), bbox=box, **corner)
 
 
 def literal(name: str) -> str:
