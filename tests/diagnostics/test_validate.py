@@ -40,10 +40,12 @@ def test_a_true_truth_passes_and_the_report_holds_what_was_printed(
     manifest, cli, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(page, "_STEPS", 3)
+    monkeypatch.setattr("ctr_sbi.diagnostics.validation.validate._MOST_CHECKED", 5)
     outcome = cli("validate", manifest, *FLAGS, "--slits", 12, "--out", "out", "--json")
     record, html = json.loads(outcome.out), (tmp_path / "out" / "report.html").read_text("utf-8")
     assert outcome.status == 0 and record["passed"] and record["slits"] == 12
     assert record == json.loads((tmp_path / "out" / "report.json").read_text())
+    assert record["slits_with_a_verdict"] == 5 and sum(record["verdicts"].values()) == approx(1)
     assert list(record["by_signals"]) == ["both", "zeeman", "hanle"]
     assert record["by_signals"]["hanle"]["width_90"] > record["width_90"] + 0.2
     assert [x["slits"] for x in record["groups"]["field"].values()] == [4, 4, 4]

@@ -26,7 +26,7 @@ FAILURES = {
     "far": "misses too many truths by far",
     "false": "detects fields where there are none",
 }
-_STEPS, _RASTER_PIXELS, _SUNS_TRIED, _MOST_POINTS = 16, 96, 12, 1000
+_STEPS, _RASTER_PIXELS, _SUNS_TRIED, _MOST_POINTS = 12, 96, 12, 1000
 
 
 def raster_of(observer: MapObserver, suns: Sequence[Sun]) -> Iterator[KnownSlit]:

@@ -45,12 +45,13 @@ class Estimate(NamedTuple):
 
 
 class Score(NamedTuple):
-    """`estimates` are by the signals, and the first is the result's own."""
+    """`estimates` are by the signals, and the first is the result's own. The `verdict` is None
+    where the fit was not checked."""
 
     b: float
     mu: float
     snapshot: str
-    verdict: str
+    verdict: str | None
     worries: list[str]
     estimates: dict[str, Estimate]
 
@@ -59,15 +60,16 @@ class Score(NamedTuple):
         return next(iter(self.estimates.values()))
 
 
-def score(known: KnownSlit, posterior: Posterior) -> Score:
+def score(known: KnownSlit, posterior: Posterior, checked: bool) -> Score:
     b = known.slit.line.b(float(known.field.mean()))
     estimates = {posterior.signals: _estimate(posterior, b)}
     for signals in (ZEEMAN, HANLE) if posterior.signals == BOTH else ():
         with contextlib.suppress(InputError):
             estimates[signals] = _estimate(posterior.with_signals(signals), b)
-    worries = [x.code for x in posterior.findings if x.severity in (CAUTION, GRAVE)]
+    findings, verdict = (posterior.findings, posterior.verdict) if checked else ([], None)
+    worries = [x.code for x in findings if x.severity in (CAUTION, GRAVE)]
     mu = round(float(known.slit.mu.mean()), 4)
-    return Score(b, mu, known.snapshot, posterior.verdict, worries, estimates)
+    return Score(b, mu, known.snapshot, verdict, worries, estimates)
 
 
 def _estimate(posterior: Posterior, b: float) -> Estimate:
@@ -112,14 +114,16 @@ def groups_of(scores: Sequence[Score], line: Line) -> dict[str, dict[str, list[S
 
 
 def totals_of(scores: Sequence[Score]) -> dict[str, Any]:
-    verdicts, reached = [x.verdict for x in scores], np.array([x.own.reached for x in scores])
+    verdicts = [x.verdict for x in scores if x.verdict]
+    reached = np.array([x.own.reached for x in scores])
     shared = [x for x in scores[0].estimates if all(x in each.estimates for each in scores)]
     return {
         **figures_of(scores),
         "coverage": {"b": {str(x): float(np.mean(reached <= x)) for x in LEVELS}},
         "by_signals": {signals: figures_of(scores, signals) for signals in shared},
+        "slits_with_a_verdict": len(verdicts),
         "verdicts": {
-            x: verdicts.count(x) / len(scores) for x in (USABLE, WITH_CAUTION, DO_NOT_QUOTE)
+            x: verdicts.count(x) / len(verdicts) for x in (USABLE, WITH_CAUTION, DO_NOT_QUOTE)
         },
         "worries": dict(Counter(code for x in scores for code in set(x.worries)).most_common()),
     }

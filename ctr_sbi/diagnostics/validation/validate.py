@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ctr_sbi.analysis.observation import read_observation
@@ -40,6 +41,8 @@ from ctr_sbi.support.second_core import on_two_cores
 from ctr_sbi.support.version import __version__
 
 FORMAT_VERSION = 1
+# The fit check, which a verdict needs, takes most of the time.
+_MOST_CHECKED = 96
 _USUAL_SLITS, _FEW_SLITS, _FEW_SNAPSHOTS, _AT_A_TIME = 300, 30, 3, 24
 
 
@@ -190,12 +193,15 @@ class _Run:
         return unseen or maps
 
     def _score(self, known: Iterable[KnownSlit], count: int | None) -> None:
-        def scored(each: KnownSlit) -> scores.Score:
-            return scores.score(each, self.estimator.infer(each.slit))
+        unchecked = set(np.random.default_rng(0).permutation(count or 0)[_MOST_CHECKED:].tolist())
 
-        stream = iter(progress(known, "Testing", count))
+        def scored(numbered: tuple[int, KnownSlit]) -> scores.Score:
+            number, each = numbered
+            return scores.score(each, self.estimator.infer(each.slit), number not in unchecked)
+
+        stream = enumerate(progress(known, "Testing", count))
         while some := list(itertools.islice(stream, _AT_A_TIME)):
-            self.line = some[0].slit.line
+            self.line = some[0][1].slit.line
             self.scores += on_two_cores(scored, some)
 
     def _count_views(self, observer: MapObserver) -> None:
