@@ -108,6 +108,7 @@ class MapSuns:
     @property
     def traits(self) -> Traits:
         instrument = ("psf_fwhm", "pixel_scale", "group", "raster_step", "field_profile")
+        low, high = self.grid.mu[0], self.grid.mu[-1]
         return Traits(
             {
                 "b": PARAMETERS["b"],
@@ -116,7 +117,7 @@ class MapSuns:
             (replace(self.line, atmosphere=OWN_ATMOSPHERE),),
             independent_pixels=False,
             instrument=(*instrument, *(f"{name}_sigma" for name in self.lobes)),
-            mu=(max(self.grid.mu[0] - MU_MARGIN, 0), min(self.grid.mu[-1] + MU_MARGIN, 1)),
+            mu=(max(round(low - MU_MARGIN, 6), 0), min(round(high + MU_MARGIN, 6), 1)),
             cautions=self._cautions,
             symmetric_in_u=True,
             revision=1,
