@@ -29,7 +29,7 @@ from ctr_sbi.stokes_maps.interpolation import GridAxis
 from ctr_sbi.stokes_maps.manifest import read_manifest
 from ctr_sbi.stokes_maps.stack import MapStack
 from ctr_sbi.stokes_maps.stokes_map import MU_MARGIN, StokesMap
-from ctr_sbi.support.cache import Arrays, cached
+from ctr_sbi.support.cache import Arrays, cached, digest_of
 from ctr_sbi.support.errors import InputError, counted
 from ctr_sbi.support.findings import CAUTION, INFO, Finding
 from ctr_sbi.support.progress import progress
@@ -141,7 +141,7 @@ class MapSuns:
         def build() -> Arrays:
             return {k: x.numpy() for k, x in MapStack.of(self._seen_maps())._asdict().items()}
 
-        content = [blurring.digest_of(file) for file in self.grid.files]
+        content = [digest_of(file) for file in self.grid.files]
         key = (blurring.REVISION, content, self._blurs, self.line.name, self.line.wavelength)
         return MapStack(**{k: torch.from_numpy(x) for k, x in cached("suns", key, build).items()})
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ctr_sbi.stokes_maps.blurring import digest_of
 from ctr_sbi.stokes_maps.manifest import read_manifest
+from ctr_sbi.support.cache import digest_of
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import CAUTION, Finding
 

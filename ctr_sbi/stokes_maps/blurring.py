@@ -1,7 +1,6 @@
 """One synthetic map as the telescope sees it: blurred, divided by I, and thinned."""
 
 import contextlib
-import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.optics import FWHM_PER_SIGMA
 from ctr_sbi.stokes_maps.cubes import read_map
 from ctr_sbi.stokes_maps.stokes_map import StokesMap
-from ctr_sbi.support.cache import cached
+from ctr_sbi.support.cache import cached, digest_of
 from ctr_sbi.support.errors import InputError
 
 # Raise this when a blurred map changes for the same file, blur and line.
@@ -47,11 +46,6 @@ def seen_map(path: Path, psf_fwhm: float, line: Line, half_width: float | None) 
     key = (REVISION, digest_of(path), psf_fwhm, line.name, line.wavelength, half_width)
     with naming(path):
         return SeenMap(**cached("map", key, build))
-
-
-def digest_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextlib.contextmanager

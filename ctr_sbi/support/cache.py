@@ -68,3 +68,8 @@ def read_arrays(path: Path, digest: str) -> Arrays | None:
         return arrays if arrays.pop("key") == digest else None
     except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile):
         return None
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
