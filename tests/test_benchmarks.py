@@ -20,6 +20,7 @@ def test_the_manual_shows_every_table_as_it_was_measured():
 
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.usefixtures("brief_set_up")
+@pytest.mark.slow
 def test_a_short_run_has_the_form_of_the_stored_table_of_the_shipped_weights(
     name, tmp_path, monkeypatch, cli
 ):

@@ -87,6 +87,7 @@ def test_every_public_name_has_a_docstring_of_its_own_that_explains_each_argumen
         assert all(f"{argument}:" in text for argument in inspect.signature(thing).parameters)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_is_stored_with_its_outputs(tmp_path):
     def kinds(notebook):
         outputs = (cell.get("outputs", []) for cell in notebook.cells)

@@ -6,6 +6,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from helpers import ROOT, SLITS, run_python
 
 SOURCES = ("ctr_sbi", "simulators", "conf", "checkpoints")
@@ -17,6 +19,7 @@ def files_in(folder):
     }
 
 
+@pytest.mark.slow
 def test_the_wheel_infers_trains_and_takes_a_simulator_of_ones_own(tmp_path):
     source, site, work = (tmp_path / name for name in ("source", "site", "work"))
     for name in SOURCES:

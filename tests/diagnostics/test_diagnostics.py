@@ -71,6 +71,7 @@ def failed_checks(record):
     ],
     ids=["narrow", "wide", "shifted", "prior"],
 )
+@pytest.mark.slow
 def test_spoiled_posteriors_fail(spoil, checks, monkeypatch):
     monkeypatch.setattr("ctr_sbi.diagnostics.report._COMPARED", (50, 50))
     record = ctr_sbi.diagnose(spoiled(spoil), quick=True).record
@@ -78,12 +79,14 @@ def test_spoiled_posteriors_fail(spoil, checks, monkeypatch):
     assert checks <= failed_checks(record)
 
 
+@pytest.mark.slow
 def test_every_calibration_check_can_fail_without_an_exact_posterior():
     estimator = spoiled(lambda density, _: Distorted(density, 0.4, 0.5), method="exact")
     record = ctr_sbi.diagnose(estimator, quick=True).record
     assert {"coverage", "ranks", "tarp", "classifier"} <= failed_checks(record)
 
 
+@pytest.mark.slow
 def test_a_local_fault_is_placed():
     estimator = spoiled(lambda density, slit: Distorted(density, 0.5 if len(slit) > 40 else 1, 0))
     results = ctr_sbi.diagnose(estimator, quick=True).record["results"]
@@ -104,6 +107,7 @@ def test_an_untrained_network_fails(cli, tmp_path, few_slits):
     assert json.loads((tmp_path / "r" / "report.json").read_text())["passed"] is False
 
 
+@pytest.mark.slow
 def test_the_exact_posterior_passes():
     assert ctr_sbi.diagnose(spoiled(lambda density, _: density, "exact"), quick=True, seed=1).passed
 
@@ -118,6 +122,7 @@ def test_divergences_match_their_closed_forms(exact):
     assert divergence(posterior, shifted) == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_shipped_network_passes_and_an_earlier_report_is_kept(cli, tmp_path, few_slits):
     (tmp_path / "report.html").write_text("earlier")
     assert cli("diagnose", "--quick", "--out", ".").status == 0
@@ -125,6 +130,7 @@ def test_the_shipped_network_passes_and_an_earlier_report_is_kept(cli, tmp_path,
     assert (tmp_path / "report-1.html").read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_the_page_is_self_contained_and_names_stay_text(tmp_path, few_slits):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium and not os.environ.get("CI"):

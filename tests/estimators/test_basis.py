@@ -53,6 +53,7 @@ def test_a_prior_weighs_the_geometries_anew(real):
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)
+@pytest.mark.slow
 def test_the_intervals_hold_in_each_geometry_and_it_is_told_from_the_others(real, geometry):
     count = 60
     truths = np.random.default_rng(0).uniform(0, 1, count)

@@ -27,6 +27,7 @@ def unequal_slits(count, lengths, **columns):
     ("name", "lengths", "columns"),
     [("clasp", (1, 7, 200, 5000, 33), {}), ("real-slit", (32, 500, 101), {"psf_fwhm": 2})],
 )
+@pytest.mark.slow
 def test_a_batch_agrees_with_single_inference(name, lengths, columns):
     estimator, slits = ctr_sbi.load(name), unequal_slits(135, lengths, **columns)
     for slit, together in zip(slits, estimator.infer_many(slits), strict=True):

@@ -35,6 +35,7 @@ def placed(pixels, **options):
     return ctr_sbi.Slit(slit.mu, slit.q, slit.u, 0.05, 1.1 * torch.arange(pixels))
 
 
+@pytest.mark.slow
 def test_a_narrow_grid_of_independent_pixels_keeps_its_information(tmp_path):
     nodes = (0.1, 0.2, 0.3, 0.5, 0.7, 0.9), (1, 2.5, 4, 5.5, 7, 9, 12), np.arange(0.3, 0.71, 0.08)
     grid = written(tmp_path, nodes, 160)

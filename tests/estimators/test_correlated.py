@@ -55,6 +55,7 @@ def test_direction_and_row_order_do_not_matter(psf, slit):
 
 
 @pytest.mark.parametrize("textures", [("smooth", "rough", "patches"), ("voronoi",)])
+@pytest.mark.slow
 def test_intervals_cover_on_slits_with_gaps(psf, textures):
     generator, simulator, count = seeded(), StructuredCTR(textures=textures), 250
     theta = simulator.prior.base_dist.icdf(torch.rand(count, 6, generator=generator))

@@ -104,6 +104,7 @@ def test_networks_match_an_independent_code(name):
 
 
 @pytest.mark.parametrize(("name", "most"), [("clasp", 0.015), ("clasp-nle", 0.1), ("flow", 0.1)])
+@pytest.mark.slow
 def test_networks_are_close_to_exact(exact, name, most):
     truths = exact.simulator.prior.base_dist.icdf(torch.rand(60, 2, generator=seeded()))
     slits = [simulate(theta, seed=n) for n, theta in enumerate(truths.tolist())]

@@ -52,6 +52,7 @@ NEAR_THE_LIMB = (0, 0.2)
 
 
 @pytest.mark.parametrize("mu", [NEAR_THE_LIMB, pytest.param((0, 1), marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_finest_table_matches_fresh_simulations(exact, mu):
     theta = (2.0, 0.1)
     slit = simulate(theta, 20, 0.01, mu=mu)
@@ -62,6 +63,7 @@ def test_the_finest_table_matches_fresh_simulations(exact, mu):
 
 @pytest.mark.parametrize(("line", "sigma"), [("mg-ii-k", 0.12), ("ca-i-4227", 0.25)])
 @pytest.mark.parametrize("theta", [(-6, 0.05), (8, 0.6)])
+@pytest.mark.slow
 def test_other_lines_match_fresh_simulations(exact, line, sigma, theta):
     slit = simulate(theta, 12, sigma, mu=(0, 1), simulator=CTR(line=line))
     expected, error = brute_force(slit, torch.tensor([theta]), seeded(1), 100_000)
@@ -151,6 +153,7 @@ def test_other_priors_follow_bayes_theorem(exact, paper_slit, prior):
     torch.testing.assert_close(found.double(), expected, atol=5e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_wider_range_of_a_gets_a_table_of_its_own():
     theta, method = (80.0, 0.2), ExactLikelihood(prior={"a": (-30, 100)})
     slit = simulate(theta, 30)

@@ -53,6 +53,7 @@ def small(tmp_path):
     return write_grid(tmp_path, [0, 1], [0.1, 0.9], [0.1, 0.9], 16)
 
 
+@pytest.mark.slow
 def test_maps_of_the_ctr_model_give_the_exact_posterior(cli, tmp_path, exact, paper_slit):
     grid = write_grid(
         tmp_path, np.linspace(-10, 20, 7), np.linspace(0, 1, 6), np.linspace(0.1, 0.9, 6), 128
@@ -71,6 +72,7 @@ def test_maps_of_the_ctr_model_give_the_exact_posterior(cli, tmp_path, exact, pa
     assert "uncorrected" in result["warnings"][2] and "calibration" not in result
 
 
+@pytest.mark.slow
 def test_the_field_needs_the_right_blur(tmp_path):
     fwhm, truth = 2.0, 0.3
     grid = write_grid(tmp_path, [2, 5, 10], np.linspace(0, 1, 6), [0.5], 512, patch=4)
@@ -152,6 +154,7 @@ def structured(tmp_path_factory):
     return model_grid.write_grid(tmp_path_factory.mktemp("grid"), judge.cells(5), nodes, scale=1)
 
 
+@pytest.mark.slow
 def test_intervals_cover_other_snapshots_only_when_calibrated(structured):
     random, count = np.random.default_rng(0), 150
     instrument = judge.Instrument("ly-alpha", np.full(120, 0.5), 1.11, 3.0, 0.05)
@@ -269,6 +272,7 @@ def test_held_out_cuts_share_no_point_with_the_training_cuts(small):
     assert 180 < len(seen) <= 192 and len(unseen) == 64 and not seen & unseen
 
 
+@pytest.mark.slow
 def test_a_network_trains_on_the_maps_and_both_get_reports(cli, structured, tmp_path, monkeypatch):
     monkeypatch.setattr(report, "_SLITS", dict.fromkeys(report._SLITS, (100, 100)))
     settings = ("steps=3", "batch_pixels=512", "report=none", "out=deep/net.safetensors")

@@ -48,6 +48,7 @@ def test_the_judge_keeps_the_ctr_law():
     # Without V, light from the side leaves most of the prior's width of 0.9.
     [(suns.CLASP, 0.75), (suns.CALCIUM, 0.8), (suns.WITH_V, 0.42)],
 )
+@pytest.mark.slow
 def test_intervals_cover_unseen_suns_and_are_informative(real, instrument, widest):
     random, scores = np.random.default_rng(1), []
     for _ in range(120):
@@ -176,6 +177,7 @@ def test_the_command_joins_files_in_their_own_line(cli, tmp_path):
     assert cli("infer", "1.csv", SLITS / "correlated.csv", *options).status == 2
 
 
+@pytest.mark.slow
 def test_the_report_groups_the_slits_and_fails_a_model_that_the_network_never_saw(monkeypatch):
     class Reversed(RealisticCTR):
         def simulate(self, *arguments, **options):

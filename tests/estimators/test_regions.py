@@ -59,6 +59,7 @@ def test_masks_follow_their_pixels_through_reversal_binning_and_cutting():
     assert found.probability_stronger("left", "right") > 0.95
 
 
+@pytest.mark.slow
 def test_a_region_on_one_of_many_slits_is_not_lost_to_the_selection():
     # A weak field, since the mean B_LOS of separate Suns would jump as a raster's does not.
     slits = [observed(0.1, seed, pixels=40) for seed in range(20)]

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:::sbi", "ignore::UserWarning")
 
 
 @pytest.mark.parametrize("name", ["clasp", "clasp-nle"])
+@pytest.mark.slow
 def test_sbi_diagnostics_run_on_our_posterior(name):
     torch.manual_seed(0)
     estimator, like, count = ctr_sbi.load(name), simulate(pixels=20), 100
@@ -47,6 +48,7 @@ def test_sbi_plots_and_samplers_take_our_objects(clasp, exact, paper_slit):
     assert c2st(draws, resampled) == pytest.approx(0.5, abs=share_tolerance(0.5, 1000))
 
 
+@pytest.mark.slow
 def test_mcmc_agrees_with_the_grid(exact, paper_slit):
     grid, sampled = exact.infer(paper_slit), exact.infer(paper_slit, mcmc=True)
     figures = sampled.details["mcmc"]

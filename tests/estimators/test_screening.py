@@ -135,6 +135,7 @@ def test_a_prior_below_the_measured_b_los_is_said_to_contradict_it():
     assert "contradicts-b-los" in codes(cut)
 
 
+@pytest.mark.slow
 def test_short_noisy_slits_are_hardly_ever_accused_of_crosstalk():
     slits = [step(n, 0.82, pixels=32, sigma=0.2, v_noise=8.0) for n in range(30)]
     accused = sum("crosstalk" in codes(x) for x in ctr_sbi.load("real-slit").infer_many(slits))
@@ -165,6 +166,7 @@ def test_despiking_names_the_same_pixels_in_any_order_and_spares_a_flux_tube():
         assert sorted(order[found]) == [10, 50, 51, 52]
 
 
+@pytest.mark.slow
 def test_an_ordered_field_explains_a_net_polarity_but_a_few_gauss_could_be_an_offset():
     ordered = [observed(0.75, n, geometry="ordered") for n in range(20)]
     doubted = [

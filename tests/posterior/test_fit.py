@@ -31,6 +31,7 @@ def test_correlated_neighbours_point_to_the_other_checkpoint(clasp):
         assert "real-slit" in clasp.infer(each).fit.warnings[-1]
 
 
+@pytest.mark.slow
 def test_false_alarms_are_as_rare_as_stated(clasp):
     count = 900
     truths = clasp.simulator.prior.base_dist.icdf(torch.rand(count, 2, generator=seeded()))

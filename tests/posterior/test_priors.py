@@ -27,6 +27,7 @@ def test_a_prior_in_gauss_is_that_law_of_the_field_in_each_line(line, critical_f
 
 
 @pytest.mark.usefixtures("rough_tables")
+@pytest.mark.slow
 def test_every_kind_of_estimator_takes_it(slit):
     prior = {"field_gauss": (10, 30), "a": stats.norm(5, 3)}
     for estimator, each in [

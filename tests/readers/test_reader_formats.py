@@ -177,6 +177,7 @@ def test_no_pickle_is_ever_loaded(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's resource limits")
+@pytest.mark.slow
 def test_oversized_input_is_refused_within_a_cap_on_memory_and_time(tmp_path):
     (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(10**7)) * 500)
     (tmp_path / "rows.csv").write_text(HEADER + "\n1,1,1,1" * 5_100_000)

@@ -159,6 +159,7 @@ def test_a_direction_fixed_on_the_sky_is_turned_pixel_by_pixel(reference, degree
 
 
 @pytest.mark.parametrize("name", ["clasp", "exact"])
+@pytest.mark.slow
 def test_a_reversed_sign_of_q_is_suspected_and_a_sound_one_is_not(name):
     estimator = ctr_sbi.ExactLikelihood() if name == "exact" else ctr_sbi.load(name)
 

@@ -42,6 +42,7 @@ def sun(seed, pixels=300):
     )
 
 
+@pytest.mark.slow
 def test_the_suns_own_structure_is_never_screened_out():
     slits = [in_memory(noisy(sun(seed)[0], seed)) for seed in range(40)]
     assert sum(300 - len(slit) for slit in slits) <= 0.002 * 40 * 300

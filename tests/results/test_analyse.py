@@ -95,6 +95,7 @@ def test_analyse_writes_everything_and_replaces_nothing(cli, tmp_path):
         assert float(box[1]) / 72 * 25.4 == approx(millimetres, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser_needs_no_network_and_keeps_text_as_text(tmp_path):
     if not (browser := shutil.which("chromium")) and not os.environ.get("CI"):
         pytest.skip("needs chromium")

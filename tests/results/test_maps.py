@@ -56,6 +56,7 @@ def test_the_picture_of_a_map_ends_where_the_slits_do(pixels):
     assert [x[0].get_coordinates()[-1, 0, 1] for x in meshes] == approx([pixels - 0.5] * 3)
 
 
+@pytest.mark.slow
 def test_sunpy_opens_the_map_of_a_raster_in_the_right_place(cli, tmp_path):
     cli(*SUN, "--network", 8, "--steps", 18, "--step", 2, "--out", "r.csv")
     slits = [ctr_sbi.read_slit(path) for path in sorted(tmp_path.glob("r_0*.csv"))]
@@ -85,6 +86,7 @@ def test_sunpy_opens_the_map_of_a_raster_in_the_right_place(cli, tmp_path):
     assert fits.getheader(uneven)["CTYPE1"] == "POSITION"
 
 
+@pytest.mark.slow
 def test_analyse_draws_a_time_series_and_says_that_it_changes(cli, tmp_path):
     cli(*SUN, "--spectra", "--exposures", 6, "--growth", 30, "--cadence", 20, "--out", "t.fits")
     analysis = ctr_sbi.analyse("t.fits", out="out", cell_width=107)

@@ -83,6 +83,7 @@ def test_cells_are_no_finer_than_the_bins():
     [({"longitude": 20.0}, 20), ({"carrington_longitude": 40.0}, None)],
 )
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_map_keeps_its_observer_and_sunpy_turns_it(tmp_path, observer, expected):
     reduced = Reduced(distance=1.3e11, latitude=-3.0, **observer)
     slits = [placed(n, time=MOMENT, reduction=reduced) for n in range(8)]
@@ -114,6 +115,7 @@ def test_a_map_has_an_axis_of_time_only_where_that_agrees_with_its_table(tmp_pat
         assert (stored["limit"] == "none").tolist() == (found.table()["limit"] == "").tolist()
 
 
+@pytest.mark.slow
 def test_slit_files_go_by_their_times_and_their_masks_go_with_them(cli, tmp_path):
     times = {"t10": 2, "t8": 0, "t9": 1}
     names = [

@@ -120,6 +120,7 @@ def test_factorizing_changes_the_posterior_a_little(exact):
     assert kl.mean() - 3 * error > 0 and kl.mean() + 3 * error < 0.3
 
 
+@pytest.mark.slow
 def test_one_command_makes_the_four_figures(cli, tmp_path, monkeypatch):
     for points in ("_DENSITY_POINTS", "_MEAN_POINTS"):
         monkeypatch.setattr(f"ctr_sbi.estimators.exact.pixel_density.{points}", 1024)

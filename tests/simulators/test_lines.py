@@ -100,6 +100,7 @@ def test_an_unknown_line_in_a_file_is_not_passed_over(tmp_path):
 
 
 @pytest.mark.usefixtures("rough_tables")
+@pytest.mark.slow
 def test_all_atmospheres_give_five_results_and_one_picture(cli, tmp_path):
     cli("simulate", "--sigma", 0.08, "--out", "s.csv")
     outcome = cli("infer", "s.csv", "--atmosphere", "all", "--out", "out")

@@ -265,6 +265,7 @@ def test_what_cannot_be_done_is_refused_with_the_cause(tmp_path, options, cause)
         ctr_sbi.synthesize(**{"random": 1, "line": LINE, "out": tmp_path} | options)
 
 
+@pytest.mark.slow
 def test_snapshots_go_to_slurm_as_a_job_each(cli, tmp_path, monkeypatch):
     """A stand-in for sbatch runs the tasks of the array in turn."""
     commands = tmp_path / "bin"
@@ -293,6 +294,7 @@ def test_snapshots_go_to_slurm_as_a_job_each(cli, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_no_other_job_imports_numba(tmp_path):
     program = "import sys, ctr_sbi, ctr_sbi.cli; [getattr(ctr_sbi, x) for x in ctr_sbi.__all__];"
     assert (

@@ -21,6 +21,7 @@ from ctr_sbi.training.batches.stream import Batches
 from ctr_sbi.training.setup import set_up
 from ctr_sbi.training.trainer import make_trainer
 from helpers import SLITS, approx
+from known_maps import write_known
 
 FILES = (resources.files("ctr_sbi.conf") / "experiment").iterdir()
 EXPERIMENTS = sorted(file.name.removesuffix(".yaml") for file in FILES if ".yaml" in file.name)
@@ -51,6 +52,8 @@ def test_every_experiment_takes_a_step_on_a_device(experiment, tmp_path):
     if experiment == "model_grid":
         nodes = ([0.1, 0.9], [0, 5], [0.1, 0.9])
         more = [f"manifest={model_grid.write_grid(tmp_path, judge.smooth(3), nodes, size=32)}"]
+    if experiment == "own_maps":
+        more = [f"manifest={write_known(tmp_path)}", "line=mg-ii-k"]
     setup = set_up(composed(f"+experiment={experiment}", *more))
     network = stand_in.moved(setup.network)
 

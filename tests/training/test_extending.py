@@ -123,6 +123,7 @@ def test_a_subclass_keeps_its_gauss_and_an_exact_likelihood_that_still_holds(mod
 
 
 @pytest.mark.usefixtures("few_slits")
+@pytest.mark.slow
 def test_the_example_method_gets_a_summary_a_picture_a_fit_check_and_a_report(tmp_path):
     from ctr_sbi.results.plots.inference import save_picture
 

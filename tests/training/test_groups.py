@@ -123,6 +123,7 @@ def test_in_the_polish_every_place_has_the_flat_prior_and_places_differ_by_any_f
 
 
 @pytest.mark.usefixtures("brief_set_up")
+@pytest.mark.slow
 def test_the_polish_changes_the_regions_and_no_posterior_of_the_whole(cli):
     for name, lengths in {"a": ("steps=18", "polish_steps=null"), "b": ("steps=20",)}.items():
         cli("train", *NARROW, *lengths, "batch_pixels=256", f"out={name}.safetensors")
@@ -201,6 +202,7 @@ def test_the_measured_moments_bring_fresh_features_to_order_one():
         assert values.mean(0).abs().max() < 1 and (values.std(0).log().abs() < 0.7).all()
 
 
+@pytest.mark.slow
 def test_a_parameter_that_shows_only_in_a_users_channel_is_found(cli, tmp_path):
     shutil.copy(ROOT / "examples" / "wing.py", tmp_path)
     assert len((tmp_path / "wing.py").read_text().splitlines()) <= 50
@@ -235,6 +237,7 @@ def test_a_parameter_that_shows_only_in_a_users_channel_is_found(cli, tmp_path):
     assert "does not use the slit's wing" in ctr_sbi.load("real-slit").infer(slit).notes[-1]
 
 
+@pytest.mark.slow
 def test_joint_training_on_the_realistic_sun_learns_the_field_from_v(cli):
     settings = ("steps=250", "batch_pixels=2048", "domain.b_los_sigma=[2,5]", "out=r.safetensors")
     assert cli("train", *NARROW, *settings).status == 0
@@ -247,6 +250,7 @@ def test_joint_training_on_the_realistic_sun_learns_the_field_from_v(cli):
 
 
 @pytest.mark.usefixtures("brief_set_up")
+@pytest.mark.slow
 def test_a_second_core_and_an_interruption_leave_the_weights_alone(cli):
     runs = {
         "one": [("simulate_ahead=false",)],
@@ -289,6 +293,7 @@ class TwoLines:
 
 
 @pytest.mark.parametrize("network", ["flow", "summed", "mixture"])
+@pytest.mark.slow
 def test_any_network_learns_every_line_of_its_simulator(cli, tmp_path, network):
     (tmp_path / "two_lines.py").write_text(LINES)
     settings = ("simulator._target_=two_lines.TwoLines", "steps=100", "batch_pixels=512")

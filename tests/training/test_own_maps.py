@@ -89,6 +89,7 @@ def test_maps_that_cannot_teach_the_field_are_refused(changes, words, tmp_path):
 
 
 @pytest.mark.usefixtures("brief_set_up", "few_slits")
+@pytest.mark.slow
 def test_a_network_from_two_snapshots_maps_the_field_and_says_that_it_is_conditional(cli, tmp_path):
     manifest = write_known(tmp_path / "maps", snapshots=2)
     brief = ("steps=2", "polish_steps=1", "batch_pixels=1024", "logger=none")

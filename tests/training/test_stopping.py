@@ -8,6 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+import pytest
+
 COMMAND = str(Path(sys.executable).with_name("ctr-sbi"))
 SLOWER_RANK = """
 import os, pathlib, time
@@ -26,6 +28,7 @@ class Slower(CTR):
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_end_when_both_are_terminated(tmp_path):
     """As by scancel, timeout or systemd, while one rank is a little behind the other."""
     (tmp_path / "slower.py").write_text(SLOWER_RANK)
@@ -56,6 +59,7 @@ def test_two_ranks_end_when_both_are_terminated(tmp_path):
         job.wait()
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_the_state(tmp_path):
     settings = "+experiment=smoke steps=3000 save_every=2000 report=none hydra.run.dir=run"
     log = tmp_path / "log"

@@ -44,7 +44,9 @@ def write_simulator(path, body):
 
 @pytest.mark.parametrize(
     "experiment",
-    sorted({p.stem for p in (ROOT / "conf" / "experiment").glob("*.yaml")} - {"model_grid"}),
+    sorted(
+        {p.stem for p in (ROOT / "conf" / "experiment").glob("*.yaml")} - {"model_grid", "own_maps"}
+    ),
 )
 @pytest.mark.usefixtures("brief_set_up")
 def test_every_experiment_trains_and_infers(train, experiment):
@@ -154,6 +156,7 @@ def test_a_simulator_that_ignores_its_generator_is_refused(train, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_two_ranks_see_different_slits(tmp_path):
     record = "print(float(q.sum()), file=open(f'rank{os.environ.get(\"LOCAL_RANK\", 0)}', 'a'))"
     overrides = (
@@ -178,6 +181,7 @@ def test_a_sweep_gives_each_run_its_own_checkpoint(cli, tmp_path):
 @pytest.mark.parametrize(
     ("network", "count"), [("flow", 1), ("summed", 1), ("summed", 3), ("flow", 5), ("mixture", 4)]
 )
+@pytest.mark.slow
 def test_any_number_of_parameters(train, cli, tmp_path, monkeypatch, network, count):
     for length in ("WARM_UP", "STEPS", "CHAINS"):
         monkeypatch.setattr(f"ctr_sbi.posterior.densities.mcmc.{length}", 8)
@@ -199,6 +203,7 @@ def test_any_number_of_parameters(train, cli, tmp_path, monkeypatch, network, co
 
 
 @pytest.mark.parametrize("network", ["summed", "mixture"])
+@pytest.mark.slow
 def test_training_learns_a_known_posterior(train, tmp_path, network):
     (tmp_path / f"line_{network}.py").write_text(
         "import torch\n"

@@ -78,6 +78,7 @@ def test_resuming_after_a_time_limit_makes_progress_unless_the_curve_changed(cli
     assert "curve and simulator unchanged" in cli(*settings, "resume=true").err
 
 
+@pytest.mark.slow
 def test_a_terminated_run_does_not_report_success(tmp_path):
     command = [
         sys.executable,
@@ -94,6 +95,7 @@ def test_a_terminated_run_does_not_report_success(tmp_path):
     assert job.wait(120) == 143 and not list(tmp_path.rglob("*.safetensors"))
 
 
+@pytest.mark.slow
 def test_the_learning_curve_is_logged_and_reported_and_teaches_nothing(cli, tmp_path, monkeypatch):
     monkeypatch.setitem(report._SLITS, "cheap", (40, 40))
     settings = (*SMOKE[:-1], "steps=60", "domain.pixels=[1,10]")

@@ -105,6 +105,7 @@ def test_depolarizing_collisions_shorten_the_alignments_life():
     assert damped == approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_uniform_box_gives_the_plane_parallel_result():
     own = box(subdivided(flat_sun(2, continuum_opacity=0), 3))
     own = replace(own, spacing=(800, 800))
