@@ -56,6 +56,7 @@ def basis_in_lines(record: Record) -> Iterator[str]:
     if not (basis := record.get("rests_on")):
         return
     stated = "any geometry" if basis["geometry"] == ANY else f"the geometry {basis['geometry']}"
+    stated = stated if basis["geometries"] else "the fields that its network learnt from"
     used = "V and the Hanle effect" if basis["signals"] == BOTH else SIGNALS[basis["signals"]]
     yield f"It rests on {used}, for {stated} (medians and 68 % intervals, or 95 % limits):"
     measured = [
