@@ -19,6 +19,7 @@ def strict(line):
     return json.loads(line, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
 
 
+@pytest.mark.slow
 def test_the_network_agrees_with_the_exact_method(cli):
     neural, exact = (
         strict(cli("infer", SLIT, "--json", "--method", m).out) for m in ("neural", "exact")

@@ -96,6 +96,7 @@ def test_a_local_fault_is_placed():
     assert by_pixels == [True, True, False]
 
 
+@pytest.mark.slow
 def test_an_untrained_network_fails(cli, tmp_path, few_slits):
     _, metadata = read_checkpoint(shipped_checkpoints()["clasp"])
     network = build_network(metadata["network"], Box(metadata["prior"]))

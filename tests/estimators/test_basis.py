@@ -132,6 +132,7 @@ def test_an_upper_limit_says_that_it_rests_on_a_silent_v(checkpoint):
     assert said.severity == "info"
 
 
+@pytest.mark.slow
 def test_the_terminal_the_page_and_the_paragraph_say_what_it_rests_on(cli, tmp_path):
     slit = observed(0.75, 2, geometry="ordered")
     ctr_sbi.write_slit(slit, "s.fits")

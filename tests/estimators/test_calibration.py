@@ -83,6 +83,7 @@ def test_the_edge_of_the_search_is_never_passed_over_in_silence(tmp_path, monkey
 
 
 @pytest.mark.parametrize(("a", "coarse"), [((-10, 10, 20), True), ((4, 5, 6), False)])
+@pytest.mark.slow
 def test_a_model_that_its_neighbours_do_not_predict_widens_the_posterior(tmp_path, a, coarse):
     grid, slit = (
         written(tmp_path, ([0.5], a, [0.2, 0.4]), 128),

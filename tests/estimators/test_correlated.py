@@ -37,6 +37,7 @@ def test_it_holds_the_truth_of_an_independent_slit_that_the_exact_likelihood_mis
     assert width(ours.summary()["a"]) < 5 and width(ours.summary()["b"]) < 0.25
 
 
+@pytest.mark.slow
 def test_the_density_matches_the_draws_and_stays_in_the_prior(psf, slit):
     posterior, prior, count = psf.infer(slit), psf.simulator.prior, 200_000
     assert prior.support.check(posterior.sample(2000, seeded())).all()

@@ -72,6 +72,7 @@ def test_other_lines_match_fresh_simulations(exact, line, sigma, theta):
     assert ((found - expected).abs() < 4.5 * error + 0.03 * expected).all()
 
 
+@pytest.mark.slow
 def test_four_precise_pixels_of_calcium_give_the_posterior_of_brute_force(exact):
     q, u = [-0.098, 0.542, 0.124, -0.206], [0.565, -0.101, -0.381, 0.241]
     row = exact.infer(Slit([0.42] * 4, q, u, 0.013, line="ca-i-4227")).summary()["b"]
@@ -100,6 +101,7 @@ def test_neither_order_nor_the_sign_of_u_matters(exact, random):
     torch.testing.assert_close(exact.likelihood(other).log(theta), expected, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_grid_follows_a_narrow_posterior(exact):
     wide, narrow = (exact.infer(simulate(pixels=n)) for n in (200, 20_000))
     for name, truth in (("a", 5), ("b", B_50)):
@@ -138,6 +140,7 @@ def test_the_evidence_is_the_mean_likelihood_over_the_prior(exact):
         MultivariateNormal(torch.tensor([4.0, 0.5]), torch.tensor([[1, 0.05], [0.05, 0.01]])),
     ],
 )
+@pytest.mark.slow
 def test_other_priors_follow_bayes_theorem(exact, paper_slit, prior):
     def log_prior(theta):
         if isinstance(prior, dict):

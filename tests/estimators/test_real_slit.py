@@ -246,6 +246,7 @@ def test_zeeman_and_hanle_signals_that_disagree_are_warned_of():
 @pytest.mark.parametrize(
     ("checkpoint", "gain"), [("real-slit", 1), (DATA / "format-2" / "real-slit.safetensors", 1.2)]
 )
+@pytest.mark.slow
 def test_repeated_exposures_tell_less_than_as_many_places(checkpoint, gain):
     real, curve, widths = ctr_sbi.load(checkpoint), Line.named("mg-ii-k").curve, []
     for seed in range(6):

@@ -67,6 +67,7 @@ def test_a_faulty_step_beyond_the_sixteen_is_marked_everywhere_and_gives_no_fiel
     assert found.regions.pixels["half"] == 16 * 32
 
 
+@pytest.mark.slow
 def test_a_step_whose_zero_level_jumps_is_marked_and_the_edge_of_a_plage_is_not():
     slits = [step(n, 0.02) for n in range(8)]
 
@@ -115,6 +116,7 @@ def test_a_map_uses_the_checkpoint_that_is_in_its_file_now(tmp_path):
 
 
 @pytest.mark.parametrize("checkpoint", ["real-slit", RELEASED])
+@pytest.mark.slow
 def test_a_sunspot_is_never_called_a_weak_field_in_silence(checkpoint):
     spot = torch.exp(-(((torch.arange(200) - 100) / 15) ** 4))
     for seed in range(5):

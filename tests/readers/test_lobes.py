@@ -77,6 +77,7 @@ def test_windows_that_cannot_be_are_refused(lobes, cause):
 
 
 @pytest.mark.usefixtures("no_layout")
+@pytest.mark.slow
 def test_simulated_spectra_carry_both_and_the_sensitivities_vary_the_windows(cli):
     sun = ("--line", "mg-ii-k", "--field", 300, "--pixels", 60, "--seed", 1)
     cli("simulate", "--spectra", *sun, "--sigma", 0.013, "--out", "cube.fits")

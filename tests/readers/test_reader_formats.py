@@ -235,6 +235,7 @@ PIECES += [b"nan", b"1e999", b"-999", b"0", b"mu", b"I", b"theta", b"position", 
         [{}, {"sigma": 0.05, "solar_radius": 960}, {"columns": "mu,q,u,i", "sigma": 0.05}]
     ),
 )
+@pytest.mark.slow
 def test_only_input_errors_escape_from_mangled_text(content, edits, options):
     content = content.rpartition(b"\n")[0]
     for start, length, piece in edits:

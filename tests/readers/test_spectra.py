@@ -74,6 +74,7 @@ def test_scaled_integers_blanks_and_compression(tmp_path):
         assert not slit.dropped
 
 
+@pytest.mark.slow
 def test_regions_beside_a_wavelength_hdu_go_from_spectra_to_a_posterior(cli, tmp_path):
     cubes.write_regions(tmp_path / "ca.fits", WAVELENGTH, STOKES)
     command = ("extract", "ca.fits", "--line", CALCIUM, "--mu", 0.42, "--out", "ca.csv")
@@ -190,6 +191,7 @@ def test_damaged_files_are_refused(cli, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
 @pytest.mark.parametrize("raster_axis", [0, 3])
+@pytest.mark.slow
 def test_a_large_raster_is_not_loaded(tmp_path, raster_axis):
     shape = [4, 300, 400]
     shape.insert(raster_axis, 200)

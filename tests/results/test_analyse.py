@@ -148,6 +148,7 @@ def test_a_slit_of_very_fine_pixels_is_binned_and_holds_its_field():
     assert any("binned by 10, weighted by intensity" in text for text in posterior.notes)
 
 
+@pytest.mark.slow
 def test_a_result_not_to_be_quoted_says_so_first_and_asks_for_no_quote(cli, tmp_path):
     slit = realistic(b=0.0)
     spoilt = like(slit, columns_of(slit) | {"u": slit.u + 1}, warnings=["A trifle."])

@@ -111,6 +111,7 @@ def test_analyse_draws_a_time_series_and_says_that_it_changes(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_regions_of_the_command_are_ranges_cuts_or_files(cli, tmp_path):
     slit = observed(0.5, 0, pixels=40, scale=1.0)
     slit = like(slit, columns_of(slit) | {"intensity": np.arange(1.0, 41)})[np.r_[:5, 6:40]]

@@ -150,6 +150,7 @@ def edited(stored, change):
     return str(path)
 
 
+@pytest.mark.slow
 def test_the_users_flags_beat_the_stored_ones_and_their_rivals(stored):
     repeat = Repeat(str(stored), {"cell_width": 12, "field_range": (5, 60), "region": ["m=0:9"]})
     assert repeat.settings == {"cell_width": 12, "field_range": (5, 60), "region": ["m=0:9"]}
@@ -184,6 +185,7 @@ def test_a_slip_in_the_json_is_said_to_be_one(stored):
         ctr_sbi.analyse(slip)
 
 
+@pytest.mark.slow
 def test_a_repeat_is_pointed_at_moved_data_and_an_earlier_one_says_what_changed(stored, tmp_path):
     def as_released(record):
         record.pop("rests_on")

@@ -98,6 +98,7 @@ def test_the_printed_field_law_lacks_a_power_of_the_mean():
     assert (float(fields.mean()), density) == pytest.approx((50, printed / 50), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_estimate_closes_in_as_pixels_are_added():
     method, count = ExactLikelihood(factorized=True), 30
 

@@ -37,6 +37,7 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr(PaperFiles, "write", lambda self, picture: picture)
 
 
+@pytest.mark.slow
 def test_a_result_is_made_again_after_a_move_and_says_if_an_input_has_changed(
     cli, tmp_path, no_pictures
 ):
@@ -110,6 +111,7 @@ def test_a_result_of_infer_is_repeated_and_any_estimator_is_taken(cli, no_pictur
     )
 
 
+@pytest.mark.slow
 def test_the_paragraph_states_each_instrument_the_prior_and_the_pixels_as_read(cli, tmp_path):
     slits = [
         observed(0.7, n, pixels=50, scale=x, psf=psf)
@@ -172,6 +174,7 @@ def test_digits_follow_the_width_of_an_interval():
     assert wording.cells(row) == ["54.1", "34.9 to 85.5", "21.8 to 148"]
 
 
+@pytest.mark.slow
 def test_a_users_model_may_work_in_place_far_from_zero_under_any_name(cli, tmp_path):
     (tmp_path / "tilt.py").write_text(MODEL, "utf-8")
     settings = ("simulator._target_=tilt.Tilt", "steps=120", "batch_pixels=1024", "report=none")

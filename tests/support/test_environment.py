@@ -54,6 +54,7 @@ def test_crowding_is_warned_of_sooner_at_low_noise(clasp):
     assert [any("add up" in text for text in each) for each in warnings] == [True, False]
 
 
+@pytest.mark.slow
 def test_refining_keeps_a_failure_to_converge(exact, monkeypatch):
     monkeypatch.setattr(mcmc, "STEPS", 6)
     monkeypatch.setattr(mcmc, "WARM_UP", 1)
@@ -61,6 +62,7 @@ def test_refining_keeps_a_failure_to_converge(exact, monkeypatch):
     assert any("not converged" in text for text in refined.warnings) and "mcmc" in refined.details
 
 
+@pytest.mark.slow
 def test_diagnose_uses_or_refuses_a_psf_and_its_advice_fits_the_method(cli, tmp_path, monkeypatch):
     from ctr_sbi.diagnostics import checks, report
 
@@ -104,6 +106,7 @@ def test_overlapping_runs_lose_no_row(clasp, tmp_path, overwrite):
     assert table_files(tmp_path) == ["a", "b"]
 
 
+@pytest.mark.slow
 def test_a_notebooks_backend_and_a_windows_code_page(tmp_path):
     (tmp_path / "Lyα.csv").write_bytes(SLIT.read_bytes())
     odd = {"MPLBACKEND": "module://matplotlib_inline.backend_inline", "PYTHONIOENCODING": "cp1252"}

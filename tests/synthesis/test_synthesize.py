@@ -217,6 +217,7 @@ def interrupted(iterates, after):
     return some
 
 
+@pytest.mark.slow
 def test_nothing_of_another_run_is_overwritten_but_views_can_be_added(cli, tmp_path):
     run = ("synthesize", write_rh(tmp_path / "a.hdf5", small_sun()), *ONE_MAP)
     assert cli(*run).status == cli(*run, "--azimuth", "0,90").status == 0

@@ -57,6 +57,7 @@ def test_every_experiment_trains_and_infers(train, experiment):
     assert estimator.metadata["config"]["steps"] == 3
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_weights_even_across_an_interruption(train):
     whole = train("whole")
     assert digest(whole) != digest(train("other", "seed=1"))
@@ -67,6 +68,7 @@ def test_the_seed_fixes_the_weights_even_across_an_interruption(train):
     assert "resume=true" in train("cut").err
 
 
+@pytest.mark.slow
 def test_the_polish_starts_the_optimizer_again_and_survives_an_interruption(train, tmp_path):
     # Of the nine steps asked for, the polish gets a tenth of the 30.
     whole = train("whole", "polish_steps=9", "+trainer.log_every_n_steps=1")
