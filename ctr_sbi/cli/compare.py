@@ -13,13 +13,10 @@ import ctr_sbi
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def compare(one: str, other: str, as_json: bool) -> None:
     """The ratio of A's mean field to B's, and the probability that A's is the stronger."""
-    from ctr_sbi.results.wording import cells, chance
+    from ctr_sbi.results.wording import chance, field_in_words
 
     found = ctr_sbi.compare(one, other)
-    median, inner, outer = cells(found["ratio"])
-    ratio = f"{median} (68 % interval {inner}, 95 % interval {outer})"
-    if "limit" in found["ratio"]:
-        ratio = f"{outer} (95 % limit)" if outer else inner
+    ratio = field_in_words(found["ratio"], unit="")
     lines = [
         f"Verdict: {found['verdict']}",
         f"  The ratio of the field in {one} to that in {other} is {ratio}.",

@@ -22,7 +22,6 @@ from ctr_sbi.support.times import as_datetime, iso_time
 _CELL, _LANE = 45.0, 5.0
 _NETWORK_BRIGHTNESS = 0.7
 TRUTH_ENDING = "_truth.txt"
-_TRUTH_HEADER = "slit,pixel,solar_x [arcsec],solar_y [arcsec],time,field [G]"
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Scene:
 
     def truth(self, field: float) -> str:
         """A table of the true mean field in each pixel."""
-        rows = [_TRUTH_HEADER]
+        rows = ["slit,pixel,solar_x [arcsec],solar_y [arcsec],time,field [G]"]
         for (slit, pixel), place in np.ndenumerate(self.place):
             true = field * self.profile[slit, pixel]
             rows.append(

@@ -109,13 +109,13 @@ def chance(probability: float) -> str:
     )
 
 
-def field_in_words(row: Mapping[str, Any]) -> str:
+def field_in_words(row: Mapping[str, Any], unit: str = " G") -> str:
     median, inner, outer = cells(row)
     if row.get("limit") == "unconstrained":
         return "unconstrained"
     if "limit" in row:
-        return f"{outer} G (95 % limit)"
-    return f"{median} G (68 % interval {inner} G, 95 % interval {outer} G)"
+        return f"{outer}{unit} (95 % limit)"
+    return f"{median}{unit} (68 % interval {inner}{unit}, 95 % interval {outer}{unit})"
 
 
 def field_in_brief(row: Mapping[str, Any]) -> str:

@@ -15,7 +15,7 @@ from ctr_sbi.estimators.interface import Estimator
 from ctr_sbi.results.basis_words import SIGNALS
 from ctr_sbi.results.field_map import map_field
 from ctr_sbi.results.plots.contours import add_gauss_axis
-from ctr_sbi.results.plots.style import ACCENT, BLUE, encoded, panels, plot_style
+from ctr_sbi.results.plots.style import ACCENT, ALONG, BLUE, encoded, panels, plot_style
 from ctr_sbi.results.result_page import filled
 from ctr_sbi.simulators import Line
 from ctr_sbi.stokes_maps.cubes import read_with_truth
@@ -113,6 +113,6 @@ def _beside_truth(raster: Sequence[KnownSlit], estimator: Estimator) -> Figure:
         axes[2].set_title("The recovered median\n(blank where a slit was refused)")
     if axes[2].lines:
         figure.legend(ncols=3, loc="outside lower right", frameon=False)
-    axes[0].set_ylabel("position along the slit (arcsec)")
+    axes[0].set_ylabel(ALONG)
     figure.colorbar(mesh, ax=axes, label="field strength (G)")
     return figure

@@ -11,7 +11,7 @@ from ctr_sbi.results.cells import PROFILE, RASTER, SERIES, Layout
 from ctr_sbi.results.field_map import FieldMap
 from ctr_sbi.results.plots.contours import FIELD
 from ctr_sbi.results.plots.intervals import draw_fields, draw_limits, gauss_upwards, plain_numbers
-from ctr_sbi.results.plots.raster_panels import pixel_image
+from ctr_sbi.results.plots.raster_panels import edges_around, pixel_image
 from ctr_sbi.results.plots.style import (
     ACCENT,
     ALONG,
@@ -156,8 +156,7 @@ def _frame(found: FieldMap) -> _Frame:
     across, seconds = np.arange(len(layout.limits) + 1) - 0.5, layout.seconds
     labels = ("exposure" if layout.kind == SERIES else "slit", ALONG)
     if layout.kind == SERIES and seconds is not None and (np.diff(seconds) > 0).all():
-        ends = [2 * seconds[0] - seconds[1], *seconds, 2 * seconds[-1] - seconds[-2]]
-        across, labels = _middles(np.array(ends)), ("time after the first exposure (s)", ALONG)
+        across, labels = edges_around(seconds), ("time after the first exposure (s)", ALONG)
     if on_the_sun := layout.kind == RASTER and layout.sky is not None:
         labels = ("solar x (arcsec)", "solar y (arcsec)")
     return _Frame(layout, found.width, across, labels, on_the_sun)

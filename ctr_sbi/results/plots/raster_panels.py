@@ -22,6 +22,12 @@ def is_raster(slits: Sequence[SlitView]) -> bool:
     return len(slits) * np.median([np.ptp(x) for x in places]) > 2 * np.ptp(np.concatenate(places))
 
 
+def edges_around(places: np.ndarray) -> np.ndarray:
+    """Halfway between ascending places, and as far beyond the first and the last."""
+    ends = [2 * places[0] - places[1], *places, 2 * places[-1] - places[-2]]
+    return np.convolve(ends, [0.5, 0.5], "valid")
+
+
 def pixel_image(
     places: Sequence[np.ndarray], values: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -40,8 +46,7 @@ def pixel_image(
 def draw_raster(figure: SubFigure, slits: Sequence[SlitView], names: Sequence[str]) -> list[Axes]:
     across, label = _across(slits)
     slits, across = [slits[n] for n in across.argsort()], np.sort(across)
-    ends = [2 * across[0] - across[1], *across, 2 * across[-1] - across[-2]]
-    edges, places = np.convolve(ends, [0.5, 0.5], "valid"), [x.columns["position"] for x in slits]
+    edges, places = edges_around(across), [x.columns["position"] for x in slits]
     axes = figure.subplots(len(names), 2, sharey=True, squeeze=False, width_ratios=(3.3, 1))
     for (image, means), name in zip(axes, names, strict=True):
         values = [x.columns.get(name, np.nan * x.columns["mu"]) for x in slits]
