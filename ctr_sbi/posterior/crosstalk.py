@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ctr_sbi.observing.slit import Slit
 from ctr_sbi.posterior.prediction import Prediction
@@ -60,6 +62,21 @@ def is_level(slits: Sequence[Slit]) -> bool:
     return found.level < found.allowed
 
 
+def copies_intensity(slits: Sequence[Slit]) -> bool:
+    """Whether B_LOS is a multiple of the intensity, and clearly more so than a constant."""
+    lit = [x for x in slits if _can_tell(x) and x.intensity is not None]
+    constant = sum(_left_by(x, torch.ones(len(x))) for x in lit)
+    copy = sum(_left_by(x, x.intensity) for x in lit if x.intensity is not None)
+    return copy < _summed([_observed(x) for x in lit]).allowed and constant - copy > _CLEAR_GAIN
+
+
+def is_one_vector(slits: Sequence[Slit]) -> bool:
+    """Whether B_LOS runs with mu as the projection of a uniform field does."""
+    told = [x for x in slits if _can_tell(x)]
+    left = sum(_left_by(x, x.mu, (1 - x.mu**2).sqrt()) for x in told)
+    return left < _summed([_observed(x) for x in told]).noise
+
+
 def is_crosstalk(slits: Sequence[Slit], predictions: Sequence[Prediction]) -> bool:
     if not (observed := _summed([_observed(x) for x in slits if _can_tell(x)])).leaks:
         return False
@@ -96,12 +113,26 @@ def _replicated(prediction: Prediction) -> list[_Misfits]:
     return [_misfits(prediction.slit, each) for each in rows.swapaxes(0, 1)[1:]]
 
 
-def _misfits(slit: Slit, rows: np.ndarray, lobe: str = "b_los") -> _Misfits:
-    """`rows` are B_LOS, q, u and perhaps the intensity, on the pixels of this slit."""
+def _blocks(slit: Slit, lobe: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The block of each pixel and its weight, and the total weight of each block."""
     place = slit.mu if slit.position is None else slit.position
     block = place.numpy().argsort().argsort() // _BLOCK
     weight = np.asarray(getattr(slit, f"{lobe}_sigma")) ** -2
-    total = np.bincount(block, weight)
+    return block, weight, np.bincount(block, weight)
+
+
+def _left_by(slit: Slit, *patterns: Tensor) -> float:
+    """Chi squared of B_LOS beyond its expectation, about the best sum of these."""
+    block, weight, total = _blocks(slit, "b_los")
+    rows = (np.bincount(block, weight * np.asarray(x)) for x in (slit.b_los, *patterns))
+    field, *terms = (x / total**0.5 for x in rows)
+    gains, _, rank, _ = np.linalg.lstsq(np.stack(terms, 1), field)
+    return float(((field - gains @ np.stack(terms)) ** 2).sum()) - (len(field) - int(rank))
+
+
+def _misfits(slit: Slit, rows: np.ndarray, lobe: str = "b_los") -> _Misfits:
+    """`rows` are B_LOS, q, u and perhaps the intensity, on the pixels of this slit."""
+    block, weight, total = _blocks(slit, lobe)
     field, *causes = (np.bincount(block, weight * x) / total for x in rows)
     noise_of_q = np.bincount(block, (weight * slit.sigma.numpy()) ** 2) / total**2
     misfits = [float(total @ field**2) - len(field)]

@@ -41,6 +41,7 @@ class Prediction:
         count: int | None = None,
     ) -> None:
         self._arguments = (density, simulator, slit, channels)
+        self.density = density
         self._largest: Prediction | None = None
         self.slit = slit = _in_order(slit)
         self.blurred = not traits_of(simulator).independent_pixels

@@ -21,6 +21,7 @@ from ctr_sbi.posterior.check_statistics import (
     two_sided,
 )
 from ctr_sbi.posterior.densities.density import Density
+from ctr_sbi.posterior.mean_u import explained_mean_u
 from ctr_sbi.posterior.prediction import Prediction
 from ctr_sbi.simulators import Traits
 from ctr_sbi.support.findings import CAUTION, GRAVE, Finding
@@ -119,6 +120,13 @@ def _compare(prediction: Prediction, traits: Traits, slits: int) -> Fit:
         name: min(max(slits * len(tails) * tail, _SMALLEST_P), 1.0) for name, tail in tails.items()
     }
 
+    mean_u = None
+    if "u_offset" in checks:
+        too_rare = checks["u_offset"] < ALARM
+        mean_u = explained_mean_u(prediction, float(statistics["u_offset"][0]), failed=too_rare)
+        if mean_u and too_rare:
+            del checks["u_offset"]
+
     failed = [name for name, p in checks.items() if p < ALARM]
     if "correlation" in failed:
         # Correlation alone makes means and trends look significant; their advice would mislead.
@@ -133,6 +141,7 @@ def _compare(prediction: Prediction, traits: Traits, slits: int) -> Fit:
         )
         for name in failed
     ]
+    warnings += [mean_u] if mean_u else []
     return Fit(min(checks.values(), default=1.0), checks, warnings)
 
 

@@ -9,7 +9,15 @@ import numpy as np
 
 from ctr_sbi.observing.slit import LOBES, Slit, columns_of, like
 from ctr_sbi.posterior.basis import BOTH, ZEEMAN
-from ctr_sbi.posterior.crosstalk import is_crosstalk, is_level, outer_lobes_show_a_field
+from ctr_sbi.posterior.crosstalk import (
+    copies_intensity,
+    is_crosstalk,
+    is_level,
+    is_one_vector,
+    outer_lobes_show_a_field,
+)
+from ctr_sbi.posterior.densities.by_geometry import may_be_ordered
+from ctr_sbi.posterior.mean_u import FEW_GAUSS
 from ctr_sbi.posterior.rests_on import lobe
 from ctr_sbi.posterior.summary import field_evidence, is_detected
 from ctr_sbi.support.errors import InputError, name_rows
@@ -18,10 +26,6 @@ from ctr_sbi.support.findings import CAUTION, GRAVE, INFO, Finding
 if TYPE_CHECKING:
     from ctr_sbi.posterior.posterior import Posterior, Reruns
 
-# In gauss: an error of V's zero level that no observer can exclude.
-_FEW_GAUSS = 5.0
-# An ordered field explains an even B_LOS above this probability.
-_EXPLAINED = 0.2
 # In standard deviations of the noise; and the longest run of pixels that is still one feature.
 _SIGNIFICANT, _ONE_FEATURE = 4.5, 4
 # Low loops and errors of calibration make B_LOS at most so many times the core's mean field.
@@ -36,6 +40,12 @@ def zeeman_findings(posterior: "Posterior", again: "Reruns") -> Iterator[Finding
         text = (
             "B_LOS follows Q/I or U/I closely. The outer lobes show a field of their own, so the "
             "Hanle effect may be the cause, but so may crosstalk: check V's calibration."
+        )
+        yield Finding("crosstalk", CAUTION, text)
+    elif leaks and may_be_ordered(posterior.density) and is_one_vector(again.parts):
+        text = (
+            "B_LOS follows Q/I or U/I closely. All three change smoothly along the slit, so an "
+            "ordered field may be the cause, but so may crosstalk: check V's calibration."
         )
         yield Finding("crosstalk", CAUTION, text)
     elif leaks:
@@ -54,8 +64,8 @@ def _contradictions(posterior: "Posterior", parts: Sequence[Slit]) -> Iterator[F
     if (field := posterior.summary().get("field_gauss")) is None:
         return
     values, noise = lobe(parts, "b_los")
-    least, most = (np.abs(values) - 2 * noise - _FEW_GAUSS).clip(0).mean(), field["interval_95"][1]
-    no_field = field.get("limit") in ("upper", "unconstrained") and least > _FEW_GAUSS
+    least, most = (np.abs(values) - 2 * noise - FEW_GAUSS).clip(0).mean(), field["interval_95"][1]
+    no_field = field.get("limit") in ("upper", "unconstrained") and least > FEW_GAUSS
     if least > most or no_field:
         said = "does not exclude a Sun without a field" if no_field else f"is below {most:,.0f} G"
         text = (
@@ -81,10 +91,8 @@ def _still_detected(posterior: "Posterior", again: "Reruns", parts: Sequence[Sli
 def _zero_level(posterior: "Posterior", again: "Reruns") -> Iterator[Finding]:
     values, noise = lobe(again.parts, "b_los")
     mean = float(np.average(values, weights=noise**-2))
-    found = posterior.density.geometries()
-    ordered = found.each["ordered"].probability if found and "ordered" in found.each else 0
     level = is_level(again.parts)
-    if level and ordered < _EXPLAINED:
+    if level and (not may_be_ordered(posterior.density) or copies_intensity(again.parts)):
         text = (
             "B_LOS is the same in every pixel, or follows the intensity, so the detection rests "
             "on its zero level. An unresolved field of one polarity looks so, but so does "
@@ -92,7 +100,7 @@ def _zero_level(posterior: "Posterior", again: "Reruns") -> Iterator[Finding]:
         )
         yield Finding("zero-level", CAUTION, text)
     elif mean**2 > np.average((values - mean) ** 2 - noise**2, weights=noise**-2):
-        offset = math.copysign(min(abs(mean), _FEW_GAUSS), mean)
+        offset = math.copysign(min(abs(mean), FEW_GAUSS), mean)
         if not _still_detected(posterior, again, [_shifted(x, offset) for x in again.parts]):
             text = (
                 f"The detection rests on a mean B_LOS of {mean:.1f} G, and an offset of "

@@ -13,7 +13,7 @@ from ctr_sbi.estimators.assumptions import assumptions
 from ctr_sbi.observing.slit import columns_of, like, without
 from ctr_sbi.posterior import predictive_check as fit
 from ctr_sbi.posterior import summary
-from ctr_sbi.posterior.crosstalk import is_crosstalk, is_level
+from ctr_sbi.posterior.crosstalk import copies_intensity, is_crosstalk, is_level, is_one_vector
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
 from ctr_sbi.simulators import RealisticCTR
@@ -241,6 +241,57 @@ def test_a_copy_of_q_is_crosstalk_and_a_copy_of_the_intensity_is_a_level(cause):
     assert (leaks, is_level([slit])) == (cause == "q", cause == "intensity")
 
 
+def severities(posterior):
+    return {x.code: x.severity for x in posterior.findings}
+
+
+def test_a_net_polarity_is_doubted_where_it_copies_the_intensity():
+    slit = observed(0, 0, pixels=335)
+    light = 1 + 0.3 * (slit.position / 2).sin()
+    even, copy = (spoilt(slit, intensity=light, b_los=slit.b_los + 40 * x) for x in (1, light))
+    assert copies_intensity([copy]) and not copies_intensity([even])
+    assert not copies_intensity([without(copy, "intensity")])
+    posterior = ctr_sbi.load("real-slit").infer(copy)
+    assert posterior.geometries()["ordered"]["probability"] > 0.2
+    assert severities(posterior)["zero-level"] == "caution"
+
+
+@pytest.mark.parametrize(("ripple", "severity"), [(0, "caution"), (0.15, "grave")])
+def test_a_copy_of_q_is_only_doubted_where_one_vector_would_give_the_same(ripple, severity):
+    slit = observed(0, 0, pixels=335, log_length=-0.8, sigma=0.03)
+    q = slit.q + slit.mu - 0.9 + ripple * (slit.position / 2).sin()
+    leaky = spoilt(slit, q=q, b_los=slit.b_los + 100 * q)
+    assert is_one_vector([leaky]) == (not ripple)
+    assert severities(ctr_sbi.infer(leaky))["crosstalk"] == severity
+
+
+def with_mean_u(percent):
+    quiet = observed(0, 0, pixels=335, log_length=0.1)
+    return spoilt(quiet, q=quiet.q - quiet.q.mean(), u=quiet.u + percent, b_los=quiet.b_los + 20)
+
+
+@pytest.mark.parametrize(("signals", "if_rare"), [("both", "info"), ("hanle", "caution")])
+def test_a_mean_u_is_no_fault_where_an_ordered_field_explains_it(signals, if_rare, monkeypatch):
+    estimator = ctr_sbi.load("real-slit", signals=signals)
+    assert "mean-u" not in severities(estimator.infer(with_mean_u(0)))
+    # With these alarms the check of U passes for certain, or fails for certain.
+    for alarm, severity in ((0, "info"), (2, if_rare)):
+        monkeypatch.setattr(fit, "ALARM", alarm)
+        posterior = estimator.infer(with_mean_u(0.45))
+        said = severities(posterior)
+        assert said["mean-u"] == severity and "fit-u-offset" not in said
+        assert ("u_offset" in posterior.fit.checks) == (not alarm)
+
+
+@pytest.mark.parametrize(
+    ("checkpoint", "percent"),
+    [("real-slit", 3), (DATA / "format-2" / "real-slit.safetensors", 0.5)],
+)
+def test_a_mean_u_that_no_field_of_the_model_gives_is_a_fault(checkpoint, percent):
+    refused = ctr_sbi.load(checkpoint).infer(with_mean_u(percent))
+    assert refused.fit.checks["u_offset"] < 0.01 and "mean-u" not in severities(refused)
+
+
 def test_a_network_of_ones_own_line_does_not_disown_the_curve_that_it_learnt():
     curve = ctr_sbi.read_curve(ROOT / "examples" / "sr.csv")
     model = RealisticCTR(line="mg-ii-k", curve=curve)
@@ -254,7 +305,7 @@ def test_a_copy_of_q_is_only_doubted_where_the_outer_lobes_show_a_field(own_fiel
     slit, lower = (observed(b, 0, pixels=335, geometry="patchy") for b in (0.0, 0.7))
     outer = lower.b_los if own_field else slit.b_los_outer
     leaky = spoilt(slit, b_los=slit.b_los + 300 * slit.q, b_los_outer=outer + 300 * slit.q)
-    assert {x.code: x.severity for x in ctr_sbi.infer(leaky).findings}["crosstalk"] == severity
+    assert severities(ctr_sbi.infer(leaky))["crosstalk"] == severity
 
 
 @pytest.mark.parametrize(("inner", "outer", "severity"), [(1, 12, "caution"), (3, 0, "grave")])
@@ -265,5 +316,4 @@ def test_outer_lobes_that_are_too_strong_are_a_caution_and_too_weak_grave(inner,
         "b_los": inner * pattern + noise.b_los,
         "b_los_outer": outer * pattern + noise.b_los_outer,
     }
-    findings = ctr_sbi.infer(spoilt(slit, **lobes)).findings
-    assert {x.code: x.severity for x in findings}["fit-b-los-outer"] == severity
+    assert severities(ctr_sbi.infer(spoilt(slit, **lobes)))["fit-b-los-outer"] == severity

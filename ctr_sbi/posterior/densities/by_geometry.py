@@ -10,6 +10,8 @@ from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.parameters.box import Box
 
 INCLINATION = Box({"inclination": (0.0, 90.0)})
+# Above this probability an ordered field counts as the explanation of a net signal.
+_PLAUSIBLE = 0.2
 
 
 class GivenGeometry(NamedTuple):
@@ -36,3 +38,10 @@ class Geometries(NamedTuple):
         chosen = [names[n] for n in torch.multinomial(weights, count, True, generator=generator)]
         draws = {name: self.each[name].density.sample(count, generator) for name in names}
         return torch.stack([draws[name][n] for n, name in enumerate(chosen)]), chosen
+
+
+def may_be_ordered(density: Density) -> bool:
+    found = density.geometries()
+    return bool(
+        found and "ordered" in found.each and found.each["ordered"].probability >= _PLAUSIBLE
+    )
