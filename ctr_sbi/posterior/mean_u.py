@@ -38,5 +38,5 @@ def _has_net_polarity(prediction: Prediction) -> bool:
     values, noise = prediction.channels["b_los"][0], prediction.slit.b_los_sigma.float()
     weight = noise**-2 / (noise**-2).sum()
     mean = weight @ values
-    pattern = (weight @ ((values - mean) ** 2 - noise**2)).clamp_min(0).sqrt()
+    pattern = float((weight @ ((values - mean) ** 2 - noise**2)).clamp_min(0).sqrt())
     return bool(mean.abs() > max(FEW_GAUSS, pattern / 2))
