@@ -10,7 +10,7 @@ from ctr_sbi.observing.slit import NOISES, columns_of
 from ctr_sbi.posterior.parameters.prior_record import prior_record
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.stored import Result
-from ctr_sbi.results.view import named_draws
+from ctr_sbi.results.view import in_gauss, named_draws
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.version import __version__, code_digest
 
@@ -103,7 +103,7 @@ def _saved(result: Result) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]
     variables = dict(zip(view.names, result.draws.T[:, None].numpy(), strict=True))
     if view.field_column is not None and view.critical_field:
         b = result.draws[None, :, view.field_column].numpy()
-        variables["field_gauss"] = view.critical_field * b / np.maximum(1 - b, 1e-7)
+        variables["field_gauss"] = in_gauss(view.critical_field, b)
     return variables, _joined([slit.columns for slit in view.slits])
 
 

@@ -10,7 +10,7 @@ from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.folder import DRAWS
 from ctr_sbi.results.record import strict
 from ctr_sbi.results.stored import Result, read_result
-from ctr_sbi.results.view import named_draws
+from ctr_sbi.results.view import in_gauss, named_draws
 from ctr_sbi.support.errors import InputError
 from ctr_sbi.support.findings import DO_NOT_QUOTE, USABLE, WITH_CAUTION
 
@@ -92,7 +92,7 @@ def _field_of(given: Given, place: str) -> _Field:
     view = result.view()
     assert result.draws is not None and view.critical_field
     b = result.draws[:, view.field_column].numpy()
-    field = view.critical_field * b / np.maximum(1 - b, 1e-7)
+    field = in_gauss(view.critical_field, b)
     return _Field(name, field, row.get("limit"), result.verdict, result.record.get("line"))
 
 

@@ -108,13 +108,18 @@ def field_column(posterior: Posterior) -> int | None:
     return next((column for column, is_field in enumerate(fields) if is_field), None)
 
 
+def in_gauss(critical_field: float, b: np.ndarray) -> np.ndarray:
+    """The mean field, which stays finite at b = 1."""
+    return critical_field * b / np.maximum(1 - b, 1e-7)
+
+
 def named_draws(posterior: Posterior, theta: Tensor) -> dict[str, np.ndarray]:
     """Draws (..., D) by the parameters' names, with the field in gauss where there is one."""
     columns = dict(zip(posterior.parameter_names, theta.movedim(-1, 0).numpy(), strict=True))
     if (column := field_column(posterior)) is not None:
         b = theta[..., column].double().numpy()
         critical_field = (posterior.line or posterior.slit.line).critical_field
-        columns["field_gauss"] = critical_field * b / np.maximum(1 - b, 1e-7)
+        columns["field_gauss"] = in_gauss(critical_field, b)
     return columns
 
 

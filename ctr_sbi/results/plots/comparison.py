@@ -10,12 +10,11 @@ from ctr_sbi.results.plots.contours import (
     PlaneMap,
     draw_field,
     gauss_scale,
-    in_gauss,
     label_plane,
     parameter_label,
 )
 from ctr_sbi.results.plots.style import add_letters, literal, set_title
-from ctr_sbi.results.view import View
+from ctr_sbi.results.view import View, in_gauss
 
 
 def comparison_figure(views: Mapping[str, View], title: str) -> Figure:
@@ -28,8 +27,9 @@ def comparison_figure(views: Mapping[str, View], title: str) -> Figure:
     gauss = len({view.critical_field for view in views.values()}) > 1
     for number, (label, view) in enumerate(views.items()):
         colour, plane = f"C{number}", PlaneMap(view.density)
-        if gauss:
-            plane.outline(axes["plane"], colour, "-", True, functools.partial(in_gauss, view))
+        if gauss and view.critical_field:
+            to_gauss = functools.partial(in_gauss, view.critical_field)
+            plane.outline(axes["plane"], colour, "-", True, to_gauss)
             draw_field(axes["1"], view, colour)
         else:
             plane.outline(axes["plane"], colour, inner_only=True)

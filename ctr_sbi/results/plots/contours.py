@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from ctr_sbi.posterior.densities.density import Density
 from ctr_sbi.posterior.posterior import Posterior
 from ctr_sbi.results.plots.style import ACCENT, BLUE, literal
-from ctr_sbi.results.view import View
+from ctr_sbi.results.view import View, in_gauss
 
 _GAUSS_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 35, 50, 100, 200, 500, 1000, 5000)
 # In b, between two labels.
@@ -98,17 +98,12 @@ def parameter_label(view: View, column: int) -> str:
     return literal(view.labels[column])
 
 
-def in_gauss(view: View, b: np.ndarray) -> np.ndarray:
-    assert view.critical_field is not None
-    return view.critical_field * b / np.maximum(1 - b, 1e-9)
-
-
 def draw_field(axis: Axes, view: View, colour: str) -> None:
     """The marginal of the mean field, as a density in log B."""
-    assert view.field_column is not None
+    assert view.field_column is not None and view.critical_field is not None
     edges, density = view.density.profile(view.field_column)
     b = (edges[1:] + edges[:-1]) / 2
-    field, density = in_gauss(view, b), density * b * (1 - b) * np.log(10)
+    field, density = in_gauss(view.critical_field, b), density * b * (1 - b) * np.log(10)
     axis.plot(field, density, color=colour, lw=1)
     gauss_scale(axis)
     axis.set_ylabel("probability per dex")
