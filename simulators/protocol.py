@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -105,6 +106,15 @@ class WithHeldOut(Protocol):
 
     def held_out(self) -> Simulator:
         """The same model on the part that training never sees."""
+
+
+@runtime_checkable
+class FromSnapshots(WithHeldOut, Protocol):
+    """Its stock is the maps of some 3D snapshots, and it holds out whole ones. Those are other
+    Suns than it learnt from, so a report asks only that it is not overconfident on them."""
+
+    def learnt_from(self) -> set[Path]:
+        """The files of the maps that training sees."""
 
 
 @dataclass(frozen=True)

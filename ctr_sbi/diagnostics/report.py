@@ -12,10 +12,9 @@ from ctr_sbi.diagnostics import checks, page
 from ctr_sbi.diagnostics.groups import ALL, make_groups
 from ctr_sbi.diagnostics.trials import Trials, run_trials
 from ctr_sbi.estimators.interface import Estimator
-from ctr_sbi.injection.map_suns import MapSuns
 from ctr_sbi.posterior.parameters.box import MOST_GRID_PARAMETERS
 from ctr_sbi.results.record import line_record
-from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.simulators.protocol import FromSnapshots, traits_of
 from ctr_sbi.support.atomic import write_text
 from ctr_sbi.support.environment import single_precision
 from ctr_sbi.support.errors import InputError
@@ -81,7 +80,7 @@ def diagnose(
     slits = _SLITS["cheap" if estimator.cheap else "costly" if on_a_grid else "mcmc"][quick]
     trials = run_trials(estimator.for_report(), slits, _COMPARED[quick], seed)
     groups = make_groups(trials)
-    other_suns = isinstance(estimator.simulator, MapSuns)
+    other_suns = isinstance(estimator.simulator, FromSnapshots)
     results = checks.run_checks(trials, groups, other_suns)
     results += [] if other_suns else local_test(trials, groups, seed)
     passed, verdict = (
@@ -158,7 +157,7 @@ def _verdict(
 
 
 def _advice(estimator: Estimator) -> str:
-    if isinstance(estimator.simulator, MapSuns):
+    if isinstance(estimator.simulator, FromSnapshots):
         return "Train on more snapshots, or with a larger simulator.scatter."
     has_exact = traits_of(estimator.simulator).exact_likelihood
     return {

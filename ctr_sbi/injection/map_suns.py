@@ -131,7 +131,6 @@ class MapSuns:
         other.stack, other.used, other.scatter = self.stack, self.kept_back, 0.0
         return other
 
-    @property
     def learnt_from(self) -> set[Path]:
         files, views = self.grid.files, self.grid.snapshots
         return {x.resolve() for n, x in enumerate(files) if views[n % len(views)] in self.used}

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ctr_sbi.injection.map_suns import MapSuns
 from ctr_sbi.observing.slit import LOBES
 from ctr_sbi.posterior.parameters.prior_record import FLAT
 from ctr_sbi.posterior.posterior import Posterior
@@ -12,6 +11,7 @@ from ctr_sbi.results.basis_words import basis_in_words
 from ctr_sbi.results.reduction_words import data_in_words
 from ctr_sbi.results.wording import changes_in_words, field_in_brief, headline, regions_in_words
 from ctr_sbi.simulators import CTR, RealisticCTR, StructuredCTR
+from ctr_sbi.simulators.protocol import FromSnapshots
 from ctr_sbi.simulators.realistic.field_geometry import SHARES
 from ctr_sbi.support.errors import counted, listed
 from ctr_sbi.support.findings import CAUTION, DO_NOT_QUOTE
@@ -81,7 +81,7 @@ def _inference(posterior: Posterior, record: Mapping[str, Any]) -> Iterator[str]
             "the corrugation a and the mean field strength B of the corrugated transition region "
             f"model of {cite.PAPER}"
         )
-    elif isinstance(simulator, MapSuns):
+    elif isinstance(simulator, FromSnapshots):
         what = "the mean field strength B in our 3D models"
     yield f"We inferred {what} with ctr-sbi {__version__}{cite.CODE}, using {_method(posterior)}."
     if "field_gauss" in record["parameters"]:

@@ -72,7 +72,7 @@ def test_whole_snapshots_are_held_out(tmp_path):
     model = MapSuns(manifest, LINE, **SEEN)
     assert suns(model, 0.5, 64).field.abs().max() < 0.03
     assert suns(model.held_out(), 0.5, 64).field.std(1).min() > 0.1
-    assert {x.name[0] for x in model.learnt_from} == set("012")
+    assert {x.name[0] for x in model.learnt_from()} == set("012")
 
 
 @pytest.mark.parametrize(

@@ -23,12 +23,11 @@ from ctr_sbi.diagnostics.validation.known_slits import (
     suns_of,
 )
 from ctr_sbi.estimators.interface import Estimator
-from ctr_sbi.injection.map_suns import MapSuns
 from ctr_sbi.observing.slit import LOBES, Slit
 from ctr_sbi.posterior.basis import HANLE, ZEEMAN
 from ctr_sbi.simulators import Line
 from ctr_sbi.simulators.physics.line import as_line
-from ctr_sbi.simulators.protocol import traits_of
+from ctr_sbi.simulators.protocol import FromSnapshots, traits_of
 from ctr_sbi.stokes_maps.blurring import naming
 from ctr_sbi.stokes_maps.cubes import read_map, read_with_truth
 from ctr_sbi.stokes_maps.manifest import ListedMap, is_manifest, read_listed
@@ -183,7 +182,7 @@ class _Run:
 
     def _unseen(self, maps: list[ListedMap]) -> list[ListedMap]:
         model = self.estimator.simulator
-        learnt: set[Path] = model.learnt_from if isinstance(model, MapSuns) else set()
+        learnt: set[Path] = model.learnt_from() if isinstance(model, FromSnapshots) else set()
         unseen = [each for each in maps if each.file.resolve() not in learnt]
         if not unseen:
             self._notes.append("The network learnt from these very maps, so this proves little.")
