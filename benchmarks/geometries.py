@@ -96,4 +96,4 @@ _HEADERS = {
     "inclinations": ["Ordered Suns", "Suns", "Holds the inclination", "Width (degrees)"],
 }
 # No change to the network or its training has seen this seed.
-TABLES = judged_tables(Geometries, _HEADERS, 203_000, geometries=400, inclinations=400)
+TABLES = judged_tables(Geometries, _HEADERS, 205_000, geometries=400, inclinations=400)

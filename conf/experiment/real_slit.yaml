@@ -4,9 +4,9 @@ defaults:
   - override /network: joint
 
 name: real-slit
-steps: 15000
+steps: 26000
 # These train only the head for regions, on Suns whose field varies more.
-polish_steps: 1500
+polish_steps: 2200
 batch_pixels: 24576
 save_every: 500
 simulator:

@@ -29,7 +29,7 @@ _RESOLVED_PART, _DISORDER = (0.03, 1.3), (0.04, 0.7)
 # How often the third part is there too.
 _THIRD_PART = 0.25
 # An ordered field is isotropic, but for these shares near the vertical and near the horizontal.
-_UPRIGHT, _LEVEL = 0.15, 0.15
+_UPRIGHT, _LEVEL = 0.22, 0.22
 # Where the mean field is so many times that of the slit's median pixel, the excess is a plage or a
 # spot: on this share of the Suns it has one polarity, and a cosine of inclination in this range.
 _SPOT_CONTRAST, _UNIPOLAR, _SPOT_COSINE = 3.0, 0.6, (0.6, 1.0)

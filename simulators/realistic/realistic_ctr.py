@@ -32,7 +32,7 @@ from ctr_sbi.simulators.realistic.atmospheres import Atmospheres
 from ctr_sbi.simulators.realistic.detector import detect
 from ctr_sbi.simulators.realistic.field_laws import POPULATIONS
 from ctr_sbi.simulators.realistic.multiscale import unresolved_share
-from ctr_sbi.simulators.realistic.side_light import LARGEST, SideLight
+from ctr_sbi.simulators.realistic.side_light import SideLight, largest
 from ctr_sbi.simulators.realistic.sun import Family, Sun, draw_sun
 from ctr_sbi.support.environment import as_tensor
 from ctr_sbi.support.findings import INFO, Finding
@@ -123,7 +123,8 @@ class RealisticCTR:
             count by their projected area. Without it all are lit and seen as the paper's are.
         field_laws: "narrow" has fewer vertical and intermittent fields than "wide".
         geometries: Fields may be ordered or tangled as well as patchy, and V sees a lower layer
-            too. By default they are, unless one of the last two asks for simpler Suns.
+            too. Some of these Suns also have brighter light from the side. By default they are
+            drawn, unless one of the last two asks for simpler Suns.
 
     >>> theta, mu = torch.tensor([[5, 0.48, 0, 1]]), torch.linspace(0.1, 0.8, 100)
     >>> q, u = RealisticCTR().simulate(theta, mu, 0.05, psf_fwhm=1.2, line="mg-ii-k")
@@ -163,12 +164,12 @@ class RealisticCTR:
         laws = POPULATIONS[field_laws]
         self._family = Family(self.atmospheres, log_lengths, laws, side_light, geometries)
         self.side_light = side_light
-        self._revision = 4 if geometries else 3 if side_light or field_laws == "wide" else 2
-        from_the_side = side_light * LARGEST * self.atmospheres.sizes / math.sqrt(8)
-        largest = (
+        self._revision = 5 if geometries else 3 if side_light or field_laws == "wide" else 2
+        from_the_side = side_light * largest(geometries) * self.atmospheres.sizes / math.sqrt(8)
+        bounds = (
             amplitude_range[1] * (self.atmospheres.largest_polarization + from_the_side)
         ).tolist()
-        self._largest = dict(zip((each.name for each in self.lines), largest, strict=True))
+        self._largest = dict(zip((each.name for each in self.lines), bounds, strict=True))
 
     @property
     def traits(self) -> Traits:
@@ -316,10 +317,9 @@ class RealisticCTR:
         """
         curve, stokes = self.atmospheres.draw(line, generator)[first], 0 * sun.stokes[..., 0]
         if self.side_light:
-            light = torch.stack(
-                SideLight.draw(theta[:, 0], sun.three_dimensional, Draws(generator, first)), 1
-            )
-            light = light * self.atmospheres.sizes.to(light)[line, None]
+            group, bright = Draws(generator, first), self._family.geometries
+            sizes = SideLight.draw(theta[:, 0], sun.three_dimensional, group, bright=bright)
+            light = torch.stack(sizes, 1) * self.atmospheres.sizes.to(curve)[line, None]
             curve = curve + light[:, 3:] * self.atmospheres.constant.to(curve)
             stokes = torch.einsum("snpk,sk->snp", sun.side_stokes, light[:, :3])
         stokes = theta[:, 3:4] * (stokes + torch.einsum("snpk,sk->snp", sun.stokes, curve)).movedim(

@@ -27,10 +27,15 @@ THREE_DIMENSIONAL = 0.62
 _PRESENT = 0.88
 # In Lyman-alpha the random part runs from below CLASP's 0.1 % to above a 3D model's 1 %.
 _RANDOM_SIZE, _MOST_MEAN_SIZE = (0.08, 2.3), 2.4
+# True 3D transfer can give a still brighter mean part: the share of such Suns, and its size.
+_BRIGHT, _MOST_BRIGHT_SIZE = 0.25, 4.5
 # The scatter in ln of each dyad of the mean part.
 _SHAPE_SCATTER = 0.3
-# Hardly any pixel has more light from the side than this.
-LARGEST = 2 * _RANDOM_SIZE[1] + _MOST_MEAN_SIZE
+
+
+def largest(bright: bool) -> float:
+    """Hardly any pixel has more light from the side than this."""
+    return 2 * _RANDOM_SIZE[1] + (_MOST_BRIGHT_SIZE if bright else _MOST_MEAN_SIZE)
 
 
 class SideLight(NamedTuple):
@@ -42,8 +47,15 @@ class SideLight(NamedTuple):
     normal: Tensor
 
     @staticmethod
-    def draw(a: Tensor, three_dimensional: Tensor, draws: Draws) -> "SideLight":
-        mean = draws.uniform((0, _MOST_MEAN_SIZE)) * (three_dimensional & draws.chance(_PRESENT))
+    def draw(
+        a: Tensor, three_dimensional: Tensor, draws: Draws, *, bright: bool = False
+    ) -> "SideLight":
+        """With `bright`, some Suns have a mean part above the usual range."""
+        mean = draws.uniform((0, _MOST_MEAN_SIZE))
+        if bright:
+            brighter = draws.uniform((_MOST_MEAN_SIZE, _MOST_BRIGHT_SIZE))
+            mean = brighter.where(draws.chance(_BRIGHT), mean)
+        mean = mean * (three_dimensional & draws.chance(_PRESENT))
         random = draws.log_uniform(_RANDOM_SIZE) * (three_dimensional & draws.chance(_PRESENT))
         # From light that knows only the horizon, at 0, to light that follows each facet's tilt.
         following = draws.uniform((-0.5, 2)).clamp(0, 1)

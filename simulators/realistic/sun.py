@@ -192,7 +192,7 @@ def draw_sun(
         loops = draw_structure(low, lattice.resolution, lattice.spacing, generator).rows(place)
         magnetism = _Magnetism(
             geometry,
-            LowerLayer.draw(group),
+            LowerLayer.draw(group, low.length),
             loops._replace(even_start=even_start),
             geometry.spot_share(mean_field),
         )
@@ -289,7 +289,7 @@ def _in_geometry(
         quiet = intensity.index_put((some,), intensity[some] * ~inside)
     loops = mu.new_zeros(len(mu), 2, mu.shape[-1])
     resolved = (geometry.patchy + geometry.ordered).clamp_max(1)
-    if len(some := (layer.strength * resolved).nonzero()[:, 0]):
+    if len(some := ((layer.strength + layer.buried) * resolved).nonzero()[:, 0]):
         fields = gaussian_fields(structure.rows(some), lattice.along[some], lattice.across[some], 2)
         seen = layer.rows(some).loops(fields).mul_(quiet[some, None]).sum(2)
         loops[some] = resolved[some, None, None] * seen

@@ -7,6 +7,7 @@ from ctr_sbi.simulators import RealisticCTR
 from ctr_sbi.simulators.draws import Draws
 from ctr_sbi.simulators.protocol import GEOMETRIES, lost_by_subclass, traits_of
 from ctr_sbi.simulators.realistic import field_geometry, lower_layer
+from ctr_sbi.simulators.realistic.side_light import SideLight
 from helpers import approx, seeded, share_tolerance
 
 MODEL, COUNT = RealisticCTR(line="mg-ii-k"), 150
@@ -23,6 +24,7 @@ def suns(geometry, theta=(5, 0.5, 0, 1), mu=0.4, pixels=40, profile=None, model=
 @pytest.fixture
 def no_loops(monkeypatch):
     monkeypatch.setattr(lower_layer, "_LAYERED", 0)
+    monkeypatch.setattr(lower_layer, "_BURIED", 0)
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)
@@ -59,7 +61,7 @@ def test_at_the_disk_centre_v_sees_the_cosine_of_an_ordered_fields_inclination(
     assert sun.inclination.min() < 15 and sun.inclination.max() > 85
 
 
-def test_low_loops_add_to_v_and_more_to_its_outer_lobes_and_leave_q_alone(monkeypatch):
+def test_low_loops_add_to_v_and_more_to_its_outer_lobes_and_leave_q_alone(no_loops, monkeypatch):
     def with_share(share):
         monkeypatch.setattr(lower_layer, "_LAYERED", share)
         return suns("patchy", (5, 0.5, 0.5, 1))
@@ -69,6 +71,34 @@ def test_low_loops_add_to_v_and_more_to_its_outer_lobes_and_leave_q_alone(monkey
     sizes = [[x.std(1).median() for x in (s.field, s.outer_field)] for s in (plain, layered)]
     (core, same), (inner, outer) = sizes
     assert same == approx(core, rel=0.1) and inner > 1.2 * core and outer > 1.6 * inner
+
+
+def test_small_loops_hide_more_below_the_core_than_large_ones():
+    every = torch.arange(2000)
+    small, large = (
+        lower_layer.LowerLayer.draw(Draws(seeded(), every), torch.full((2000,), size)).strength
+        for size in (1.0, 10.0)
+    )
+    torch.testing.assert_close(small, 19 / 9 * large)
+    assert small.max() == approx(3.0, abs=0.06)
+
+
+def test_buried_loops_show_in_the_outer_lobes_alone(no_loops, monkeypatch):
+    plain = suns("patchy", (5, 0.5, 0.5, 1))
+    monkeypatch.setattr(lower_layer, "_BURIED", 1)
+    buried = suns("patchy", (5, 0.5, 0.5, 1))
+    torch.testing.assert_close(plain.field, buried.field)
+    assert (buried.outer_field.std(1) / plain.outer_field.std(1)).median() > 2
+
+
+def test_some_suns_have_brighter_light_from_the_side_than_the_released_ones():
+    every, a = torch.arange(4000), torch.full((4000,), -10.0)
+    usual, bright = (
+        SideLight.draw(a, every >= 0, Draws(seeded(), every), bright=x).facing
+        for x in (False, True)
+    )
+    # A quarter of them have 3.45 on average in place of 1.2. Each mean is good to 2 %.
+    assert bright.mean() / usual.mean() == approx(1 + 0.25 * 2.25 / 1.2, rel=0.1)
 
 
 def test_some_spots_have_one_polarity(no_loops):
