@@ -95,7 +95,8 @@ FOR_FINDING: dict[str, tuple[str, Fault, int | None]] = {
         None,
     ),
     "fit-noise": ("sigma halved", _changed(sigma=lambda x, _: x["sigma"] / 2), None),
-    "fit-u-offset": ("0.5 % added to U", _changed(u=lambda x, _: x["u"] + 0.5), None),
+    "mean-u": ("0.5 % added to U", _changed(u=lambda x, _: x["u"] + 0.5), None),
+    "fit-u-offset": ("2 % added to U", _changed(u=lambda x, _: x["u"] + 2), None),
     "fit-q-offset": ("2 % added to Q", _changed(q=lambda x, _: x["q"] + 2), None),
     "fit-centre-to-limb": (
         "a slope of 3 % along Q",
