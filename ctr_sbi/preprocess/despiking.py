@@ -11,7 +11,7 @@ from ctr_sbi.simulators.physics.optics import FWHM_PER_SIGMA
 
 _FEWEST_PIXELS = 8
 # In standard deviations of the noise.
-_SIGNIFICANT = 5.0
+_SIGNIFICANT, _OPPOSED = 5.0, 3.5
 # A PSF may be this much narrower than stated, and the Sun this much sharper than a point source.
 _NARROWER, _MARGIN = 0.85, 1.15
 # The few highest pixels are lone if they stand this many times above all others.
@@ -102,6 +102,10 @@ def _plateaus(values: np.ndarray, noise: np.ndarray, blur: float) -> np.ndarray:
         if not 2 <= stop - start <= _LONGEST_RUN or start < 1 or stop >= len(values):
             continue
         inner, edge, outer = np.array([[start + 1, stop - 2], [start, stop - 1], [start - 1, stop]])
+        # A patch of the other polarity beside the run cancels what it spills.
+        beyond = np.array([start - 2, stop + 1]).clip(0, len(values) - 1)
+        if (values[beyond] * np.sign(values[edge]) < -_OPPOSED * noise[beyond]).any():
+            continue
         spilt = least * values[edge] ** 2 / np.abs(values[inner])
         missing = (spilt - values[outer] * np.sign(values[edge])) / noise[outer]
         found[start:stop] = missing.min() > 2 and missing.sum() > _SIGNIFICANT * 2**0.5

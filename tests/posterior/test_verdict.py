@@ -16,6 +16,7 @@ from ctr_sbi.posterior import summary
 from ctr_sbi.posterior.crosstalk import copies_intensity, is_crosstalk, is_level, is_one_vector
 from ctr_sbi.posterior.parameters.box import Box
 from ctr_sbi.posterior.parameters.prior import Prior
+from ctr_sbi.preprocess.despiking import spikes
 from ctr_sbi.simulators import RealisticCTR
 from ctr_sbi.support.findings import Finding, verdict_of
 from helpers import DATA, ROOT, approx, changed, observed, seeded, simulate
@@ -225,6 +226,14 @@ def test_pixels_that_were_left_out_are_counted_as_they_were_read():
 def test_an_intensity_that_is_noisy_everywhere_has_no_spikes():
     light = np.random.default_rng(0).normal(1, 0.2, 200)
     assert not ctr_sbi.infer(spoilt(observed(0.5, 0), intensity=light)).left_out
+
+
+def test_a_patch_between_two_of_the_other_polarity_is_no_spike():
+    values, noise, places = np.zeros(160), np.full(160, 9.0), np.arange(160)
+    values[20:25] = [110, 98, 86, 74, 63]
+    assert spikes(values, noise, places, 2.7)[20:25].all()
+    values[15:20], values[25:32] = [-24, -51, -72, -60, 10], [-8, -57, -62, -43, -31, -15, -5]
+    assert not spikes(values, noise, places, 2.7).any()
 
 
 def test_a_run_of_fill_values_is_left_out_whole_even_without_a_blur():
