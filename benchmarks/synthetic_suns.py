@@ -19,7 +19,7 @@ _VIEWS: dict[str, Any] = {"line": LINE, "mu": (0.2, 0.4, 0.7), "azimuth": (0, 90
 _RANDOM = "random Suns"
 _FAMILIES: dict[str, tuple[str, dict[str, Any]]] = {
     _RANDOM: ("random", {"random": 16, "field_scale": (0, 0.5, 1.5, 5)}),
-    "4 that guided nothing": ("fresh", {"random": 4, "seed": 2, "field_scale": (0, 0.5, 1.5, 5)}),
+    "4 that guided nothing": ("fresh", {"random": 4, "seed": 3, "field_scale": (0, 0.5, 1.5, 5)}),
     "MURaM, its own field": ("own", {"field_scale": (1, 4)}),
     "MURaM, low loops": ("loops", {"add_field": (0, 0, -10), "field_scale": 8}),
     "MURaM, a canopy": ("canopy", {"add_field": (10, 0, -10), "field_scale": 2}),

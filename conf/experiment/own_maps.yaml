@@ -15,7 +15,7 @@ report: quick
 simulator:
   _target_: ctr_sbi.injection.map_suns.MapSuns
   manifest: ${manifest}
-  scatter: 0.25
+  scatter: 0.35
   psf_fwhm: ${domain.psf_fwhm}
   pixel_scale: ${domain.pixel_scale}
 domain:

@@ -71,7 +71,7 @@ class MapSuns:
         psf_fwhm: Sequence[float] = (0, 4),
         pixel_scale: Sequence[float] = (0.3, 2),
         amplitude_range: Sequence[float] = (0.8, 1.2),
-        scatter: float = 0.25,
+        scatter: float = 0.35,
     ) -> None:
         if manifest is None:
             raise InputError("Name the maps' manifest with manifest=PATH.")
