@@ -52,7 +52,8 @@ class Sun:
         field: (S, N), the intensity times B_LOS as V's inner lobes see it, in units of B_H.
         mu: (S, N).
         strength: (S, N), the mean strength of the field under each pixel, in units of B_H.
-        side_stokes: (S, N, 2, 3), Q and U for each dyad of `side_light`; none without it.
+        side_stokes: (S, N, 2, 3), Q and U for each dyad of `side_light`; none without it,
+            and zero on a Sun that is not three-dimensional.
         three_dimensional: (S,), whether the Sun is three-dimensional.
         outer_field: As `field`, for the outer lobes. This and the rest are None for a family whose
             fields are all patchy.
@@ -95,6 +96,7 @@ class _Laws(NamedTuple):
     whirling_field: Tensor
     light_unevenness: Tensor
     light_in_the_dark: Tensor
+    three_dimensional: Tensor
 
 
 class _Magnetism(NamedTuple):
@@ -184,6 +186,7 @@ def draw_sun(
         whirling_field=alike.chance(0.5),
         light_unevenness=alike.uniform((-0.5, 1.5)).clamp(0, 1),
         light_in_the_dark=alike.uniform((-0.5, 1)).clamp_min(0),
+        three_dimensional=three_dimensional,
     )
     magnetism = None
     if family.geometries:
@@ -233,11 +236,10 @@ def _facets(
     family: Family,
 ) -> Tensor:
     """(S, T, C), sums over the rows: I, B, I B_LOS of each lobe, then Q and U for each light."""
-    fields = [
-        gaussian_fields(each, lattice.along, lattice.across, number)
-        for number, each in enumerate(structures)
-    ]
-    (*tilt, brightness), (*orientation, strength) = (each.unbind(1) for each in fields[:2])
+    (*tilt, brightness), (*orientation, strength) = (
+        gaussian_fields(each, lattice.along, lattice.across, number).unbind(1)
+        for number, each in enumerate(structures[:2])
+    )
     mu, mean_field, terms = (
         x.repeat_interleave(STEPS_A_PIXEL, -1)
         for x in (laws.mu[:, None], laws.mean_field[:, None], laws.visibility)
@@ -258,12 +260,10 @@ def _facets(
     own_light = scatter(normal, direction, strength, intensity)
     q, u = ([each] for each in family.atmospheres.summed_on_basis(normal[2], *own_light))
     if family.side_light:
-        random = _random_light(fields[2], brightness, laws)
-        for stokes in side_light.polarizations(
-            normal, mu, random, (direction, strength), intensity
-        ):
-            q.append(stokes[0].sum(1)[..., None])
-            u.append(stokes[1].sum(1)[..., None])
+        facets = (*normal, *direction, strength, intensity, brightness, mu)
+        side_q, side_u = _from_the_side(structures[2], lattice, laws, facets)
+        q.append(side_q)
+        u.append(side_u)
     plain = [intensity.sum(1), strength.sum(1), *(mean_field[:, 0] * each for each in lobes)]
     return torch.cat([torch.stack(plain, -1), *q, *u], -1)
 
@@ -297,6 +297,25 @@ def _in_geometry(
     strength = length(field)
     x, y, z = (component.div_(strength) for component in field)
     return (x, y, z), strength, list(lobes)
+
+
+def _from_the_side(
+    structure: Structure, lattice: FacetLattice, laws: _Laws, facets: tuple[Tensor, ...]
+) -> Tensor:
+    """(2, S, T, 3): Q and U of each dyad. Only three-dimensional Suns have any, which saves a
+    tenth of the time."""
+    stokes = lattice.along.new_zeros(2, *lattice.along.shape, 3)
+    if not len(some := laws.three_dimensional.nonzero()[:, 0]):
+        return stokes
+    nx, ny, nz, bx, by, bz, strength, intensity, brightness, mu = (
+        each.index_select(0, some) for each in facets
+    )
+    fields = gaussian_fields(structure.rows(some), lattice.along[some], lattice.across[some], 2)
+    random = _random_light(fields, brightness, _Laws(*(each[some] for each in laws)))
+    dyads = side_light.polarizations((nx, ny, nz), mu, random, ((bx, by, bz), strength), intensity)
+    for number, (q, u) in enumerate(dyads):
+        stokes[0, some, :, number], stokes[1, some, :, number] = q.sum(1), u.sum(1)
+    return stokes
 
 
 def _random_light(fields: Tensor, brightness: Tensor, laws: _Laws) -> tuple[Vector, Tensor]:
