@@ -141,7 +141,7 @@ def test_the_dyad_about_the_normal_adds_to_q_as_the_lines_own_light_does(monkeyp
         light = side_light.SideLight(
             *(torch.tensor([sizes.get(x, 0.0)]) for x in side_light.SideLight._fields)
         )
-        monkeypatch.setattr(side_light.SideLight, "draw", lambda *_: light)
+        monkeypatch.setattr(side_light.SideLight, "draw", lambda *_, **__: light)
         theta, mu = torch.tensor([[1e6, 0, 0, 1]]), torch.full((20,), 0.3)
         return float(RealisticCTR().simulate(theta, mu, 0.0, seeded())[0].mean())
 
