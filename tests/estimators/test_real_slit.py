@@ -135,7 +135,8 @@ def test_slits_that_cannot_be_combined_are_refused(real):
     [
         (lambda s: like(s, q=2 * s.q, u=2 * s.u), "scatter more than sigma"),
         # More than an ordered field can make.
-        (lambda s: like(s, u=s.u + 0.8), "U/I has an offset"),
+        (lambda s: like(s, u=s.u + 2), "U/I has an offset"),
+        (lambda s: like(s, u=s.u + 0.8), "check U's zero level"),
         (lambda s: like(s, q=s.q.index_fill(0, torch.tensor([9]), 1.2)), "outliers in row 10"),
     ],
 )

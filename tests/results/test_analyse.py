@@ -151,7 +151,7 @@ def test_a_slit_of_very_fine_pixels_is_binned_and_holds_its_field():
 @pytest.mark.slow
 def test_a_result_not_to_be_quoted_says_so_first_and_asks_for_no_quote(cli, tmp_path):
     slit = realistic(b=0.0)
-    spoilt = like(slit, columns_of(slit) | {"u": slit.u + 1}, warnings=["A trifle."])
+    spoilt = like(slit, columns_of(slit) | {"u": slit.u + 2}, warnings=["A trifle."])
     lines = cli("analyse", ctr_sbi.write_slit(spoilt, "s.csv"), "--out", ".").out.splitlines()
     assert lines[0] == "Verdict: do not quote" and "Poor fit" in lines[1]
     kinds = [line.split()[0] for line in lines if line.startswith(("  Warning", "  Note"))]
