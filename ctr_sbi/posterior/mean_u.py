@@ -27,7 +27,8 @@ def explained_mean_u(prediction: Prediction, statistic: float, *, failed: bool) 
     said = f"The mean U/I of {means[0]:+.2f} % was read as the Hanle rotation by an ordered field."
     if _has_net_polarity(prediction):
         return Finding("mean-u", INFO, f"{said} The net polarity in V supports that.")
-    doubt = "An offset would look the same, and no net polarity in V tells them apart"
+    of_v = "shows no net polarity" if "b_los" in prediction.channels else "was not used"
+    doubt = f"An offset would look the same, and V {of_v}"
     return Finding("mean-u", CAUTION if failed else INFO, f"{said} {doubt}: check U's zero level.")
 
 

@@ -290,6 +290,9 @@ def test_a_mean_u_is_no_fault_where_an_ordered_field_explains_it(signals, if_rar
         said = severities(posterior)
         assert said["mean-u"] == severity and "fit-u-offset" not in said
         assert ("u_offset" in posterior.fit.checks) == (not alarm)
+        assert any("V was not used: check U" in x for x in posterior.findings) == (
+            signals == "hanle"
+        )
 
 
 @pytest.mark.parametrize(
