@@ -6,10 +6,9 @@ direction gives. Rarity among them is thus no sign of a fault. Being beyond thei
 
 from ctr_sbi.posterior.densities.by_geometry import may_be_ordered
 from ctr_sbi.posterior.prediction import Prediction
+from ctr_sbi.posterior.rests_on import FEW_GAUSS, level_and_pattern
 from ctr_sbi.support.findings import CAUTION, INFO, Finding
 
-# In gauss: an error of V's zero level that no observer can exclude.
-FEW_GAUSS = 5.0
 # So far may a mean U exceed the largest among the replicates.
 _REACH = 1.5
 # A mean U of so many times its scatter along the slit is worth a word.
@@ -34,10 +33,7 @@ def explained_mean_u(prediction: Prediction, statistic: float, *, failed: bool) 
 
 def _has_net_polarity(prediction: Prediction) -> bool:
     """Beyond an error of the zero level, and beyond what its patches could leave by chance."""
-    if "b_los" not in prediction.channels or prediction.slit.b_los_sigma is None:
+    if "b_los" not in prediction.channels:
         return False
-    values, noise = prediction.channels["b_los"][0], prediction.slit.b_los_sigma.float()
-    weight = noise**-2 / (noise**-2).sum()
-    mean = weight @ values
-    pattern = float((weight @ ((values - mean) ** 2 - noise**2)).clamp_min(0).sqrt())
-    return bool(mean.abs() > max(FEW_GAUSS, pattern / 2))
+    mean, pattern = level_and_pattern([prediction.slit])
+    return abs(mean) > max(FEW_GAUSS, pattern / 2)

@@ -40,8 +40,7 @@ class Prediction:
         channels: Sequence[str] = (),
         count: int | None = None,
     ) -> None:
-        self._arguments = (density, simulator, slit, channels)
-        self.density = density
+        self.density, self._arguments = density, (simulator, slit, channels)
         self._largest: Prediction | None = None
         self.slit = slit = _in_order(slit)
         self.blurred = not traits_of(simulator).independent_pixels
@@ -72,7 +71,7 @@ class Prediction:
     def enlarged(self, count: int = _FOR_A_SECOND_LOOK) -> "Prediction":
         """With at least so many replicates. They are simulated once."""
         if count >= (self._largest or self).values.shape[1]:
-            self._largest = Prediction(*self._arguments, count)
+            self._largest = Prediction(self.density, *self._arguments, count)
         return self._largest or self
 
 

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # A stated geometry is doubted below this probability.
 _UNLIKELY = 0.01
+# In gauss: an error of V's zero level that no observer can exclude.
+FEW_GAUSS = 5.0
 
 
 def rests_on(posterior: "Posterior") -> dict[str, Any] | None:
@@ -49,6 +51,14 @@ def lobe(slits: Sequence[Slit], name: str) -> np.ndarray:
     return np.hstack(
         [[getattr(x, name).numpy(), getattr(x, f"{name}_sigma").numpy()] for x in held]
     )
+
+
+def level_and_pattern(slits: Sequence[Slit]) -> tuple[float, float]:
+    """In gauss: the mean of the inner lobes' B_LOS, and its scatter beyond the noise."""
+    values, noise = lobe(slits, "b_los")
+    mean = float(np.average(values, weights=noise**-2))
+    variance = float(np.average((values - mean) ** 2 - noise**2, weights=noise**-2))
+    return mean, max(variance, 0) ** 0.5
 
 
 def measured(slits: Sequence[Slit], name: str) -> dict[str, float]:

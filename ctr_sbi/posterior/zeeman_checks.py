@@ -17,8 +17,7 @@ from ctr_sbi.posterior.crosstalk import (
     outer_lobes_show_a_field,
 )
 from ctr_sbi.posterior.densities.by_geometry import may_be_ordered
-from ctr_sbi.posterior.mean_u import FEW_GAUSS
-from ctr_sbi.posterior.rests_on import lobe
+from ctr_sbi.posterior.rests_on import FEW_GAUSS, level_and_pattern, lobe
 from ctr_sbi.posterior.summary import field_evidence, is_detected
 from ctr_sbi.support.errors import InputError, name_rows
 from ctr_sbi.support.findings import CAUTION, GRAVE, INFO, Finding
@@ -89,8 +88,7 @@ def _still_detected(posterior: "Posterior", again: "Reruns", parts: Sequence[Sli
 
 
 def _zero_level(posterior: "Posterior", again: "Reruns") -> Iterator[Finding]:
-    values, noise = lobe(again.parts, "b_los")
-    mean = float(np.average(values, weights=noise**-2))
+    mean, pattern = level_and_pattern(again.parts)
     level = is_level(again.parts)
     if level and (not may_be_ordered(posterior.density) or copies_intensity(again.parts)):
         text = (
@@ -99,7 +97,7 @@ def _zero_level(posterior: "Posterior", again: "Reruns") -> Iterator[Finding]:
             "crosstalk: check V's zero level."
         )
         yield Finding("zero-level", CAUTION, text)
-    elif mean**2 > np.average((values - mean) ** 2 - noise**2, weights=noise**-2):
+    elif abs(mean) > pattern:
         offset = math.copysign(min(abs(mean), FEW_GAUSS), mean)
         if not _still_detected(posterior, again, [_shifted(x, offset) for x in again.parts]):
             text = (

@@ -302,8 +302,7 @@ def _in_geometry(
 def _from_the_side(
     structure: Structure, lattice: FacetLattice, laws: _Laws, facets: tuple[Tensor, ...]
 ) -> Tensor:
-    """(2, S, T, 3): Q and U of each dyad. Only three-dimensional Suns have any, which saves a
-    tenth of the time."""
+    """(2, S, T, 3): Q and U of each dyad. Only three-dimensional Suns have any."""
     stokes = lattice.along.new_zeros(2, *lattice.along.shape, 3)
     if not len(some := laws.three_dimensional.nonzero()[:, 0]):
         return stokes
